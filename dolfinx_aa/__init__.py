@@ -1,0 +1,38 @@
+"""Implicit time steps for DOLFINx by Anderson-accelerated explicit sub-iterations."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from dolfinx_aa.anderson.fixed_point import FixedPointResult, fixed_point
+from dolfinx_aa.result import ConvergenceError, Reason, Result
+
+if TYPE_CHECKING:
+    from dolfinx_aa.ways_in.newton_solver import AndersonImplicitizedSolver
+    from dolfinx_aa.ways_in.nonlinear_problem import NonlinearProblem
+    from dolfinx_aa.ways_in.snes import AndersonSNES
+
+__version__ = "0.1.0"
+__all__ = [
+    "AndersonImplicitizedSolver",
+    "AndersonSNES",
+    "ConvergenceError",
+    "FixedPointResult",
+    "NonlinearProblem",
+    "Reason",
+    "Result",
+    "fixed_point",
+]
+
+# Loaded on first use, so that `fixed_point` needs only NumPy and importing starts no MPI.
+_NEED_DOLFINX = {
+    "AndersonImplicitizedSolver": "newton_solver",
+    "AndersonSNES": "snes",
+    "NonlinearProblem": "nonlinear_problem",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEED_DOLFINX:
+        raise AttributeError(f"module 'dolfinx_aa' has no attribute {name!r}")
+    import_module("dolfinx_aa.compat")
+    return getattr(import_module(f"dolfinx_aa.ways_in.{_NEED_DOLFINX[name]}"), name)

@@ -1,0 +1,1 @@
+"""Anderson acceleration on distributed arrays. Nothing here knows DOLFINx or PETSc."""

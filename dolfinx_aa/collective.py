@@ -1,0 +1,104 @@
+"""Reductions and agreement between ranks, so that no rank takes a decision alone."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from time import perf_counter
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+class Collective:
+    """Collective operations on an mpi4py communicator, or on one process if it is None.
+
+    Attributes:
+        reductions: Global reductions made so far.
+        seconds: Time spent in them.
+    """
+
+    def __init__(self, comm: Any) -> None:
+        self.comm = comm
+        self.size: int = 1 if comm is None else comm.size
+        self.rank: int = 0 if comm is None else comm.rank
+        self.reductions = 0
+        self.seconds = 0.0
+        self._interrupted = False
+
+    def sum(self, values: np.ndarray) -> np.ndarray:
+        """Sum a flat array over ranks. A deferred Ctrl-C is raised here, on all of them."""
+        self.reductions += 1
+        if self.size == 1:
+            return values
+        start = perf_counter()
+        local = np.append(values, float(self._interrupted))
+        total = np.empty_like(local)
+        self.comm.Allreduce(local, total)
+        self.seconds += perf_counter() - start
+        if total[-1]:
+            self._interrupted = False
+            raise KeyboardInterrupt
+        return total[:-1]
+
+    def total(self, value: float) -> float:
+        """Sum one real number over ranks."""
+        return float(self.sum(np.array([value], float))[0])
+
+    def dot(self, left: np.ndarray, right: np.ndarray) -> complex:
+        """Inner product of distributed vectors, conjugating the first."""
+        return self.sum(np.array([np.vdot(left, right)]))[0].item()
+
+    def norm(self, vector: np.ndarray) -> float:
+        """Euclidean norm of a distributed vector."""
+        return self.dot(vector, vector).real ** 0.5
+
+    def any(self, flag: object) -> bool:
+        """Whether ``flag`` is true on some rank."""
+        return self.total(bool(flag)) > 0
+
+    def max(self, value: float) -> float:
+        """Largest value over ranks; NaN if any is NaN."""
+        values = np.zeros(self.size)
+        values[self.rank] = value
+        return float(self.sum(values).max())
+
+    def first(self, text: str | None) -> str | None:
+        """The text of the lowest rank that has one."""
+        if self.size == 1:
+            return text
+        return next(filter(None, self.comm.allgather(text)), None) if self.any(text) else None
+
+    def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Call a user's function; if it raises on some ranks, raise on all."""
+        if self.size == 1:
+            return function(*arguments)
+        try:
+            value = function(*arguments)
+        except BaseException as error:
+            self.first(f"{type(error).__name__} on rank {self.rank}: {error}")
+            raise
+        if elsewhere := self.first(None):
+            raise RuntimeError(f"A callback raised {elsewhere}")
+        return value
+
+    @contextmanager
+    def deferring_interrupts(self) -> Iterator[None]:
+        """Hold Ctrl-C until the next reduction: a rank that left alone would hang the others."""
+        if self.size == 1:
+            yield
+            return
+        ours = (
+            threading.current_thread() is threading.main_thread()
+            and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        )
+        if ours:
+            signal.signal(signal.SIGINT, lambda *_: setattr(self, "_interrupted", True))
+        try:
+            yield
+            self.any(False)
+        finally:
+            if ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -1,0 +1,140 @@
+"""Every difference between DOLFINx 0.9, 0.10 and 0.11 that the plug-in meets."""
+
+import functools
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+OLDEST, NEWEST = (0, 9), (0, 11)
+
+
+def require_supported(version: str | None) -> tuple[int, int]:
+    """The major and minor version, or an ImportError if it is not supported."""
+    wanted = (
+        f"dolfinx_aa needs DOLFINx {OLDEST[0]}.{OLDEST[1]} to {NEWEST[0]}.{NEWEST[1]} with PETSc"
+    )
+    if version is None:
+        raise ImportError(f"{wanted}, and none was found: activate an environment that has it.")
+    major, minor = map(int, re.findall(r"\d+", version)[:2])
+    if not OLDEST <= (major, minor) <= NEWEST:
+        raise ImportError(f"{wanted}, but this is {version}: switch to one of those versions.")
+    return major, minor
+
+
+try:
+    # The binary wheel finds libmpi only if mpi4py has loaded it.
+    # isort: split
+    import dolfinx
+    import dolfinx.fem.petsc
+    from dolfinx import fem
+    from mpi4py import MPI  # noqa: F401
+except ModuleNotFoundError:
+    require_supported(None)
+
+VERSION = require_supported(dolfinx.__version__)
+HAS_SNES_PROBLEM = VERSION >= (0, 10)
+
+NewtonProblem: Any = getattr(
+    fem.petsc, "NewtonSolverNonlinearProblem" if HAS_SNES_PROBLEM else "NonlinearProblem"
+)
+"""The stock problem class of `NewtonSolver`."""
+
+INTEGRAL_KINDS = [
+    kind
+    for kind in ("cell", "exterior_facet", "interior_facet", "vertex", "ridge")
+    if hasattr(fem.IntegralType, kind) and (HAS_SNES_PROBLEM or kind != "vertex")
+]
+"""In the order of a UFCx form's ``form_integral_offsets``."""
+
+
+def integration_domains(native: Any, kind: str, tags: list[int]) -> list[np.ndarray] | None:
+    """The entities of each integral of one kind, or None if they do not match ``tags``."""
+    integral_type = getattr(fem.IntegralType, kind)
+    if not tags:
+        return []
+    if VERSION < (0, 10):  # by tag; from 0.10 on, by position
+        known = set(native.integral_ids(integral_type))
+        return [native.domains(integral_type, t) for t in tags] if known == set(tags) else None
+    if native.num_integrals(integral_type, 0) != len(tags):
+        return None
+    return [native.domains(integral_type, position) for position in range(len(tags))]
+
+
+def form_of(form: Any, integrals: Sequence[Any]) -> Any:
+    """A stock form that holds only these integrals of ``form``, on their entities.
+
+    It has no constants, since 0.9 does not give them out: pass the packed ones to the assembler.
+    """
+    native = form._cpp_object
+    by_kind: dict[Any, list[tuple]] = {}
+    for integral in integrals:
+        listed = by_kind.setdefault(getattr(fem.IntegralType, integral.kind), [])
+        entities = np.ascontiguousarray(integral.entities, np.int32).ravel()
+        listed.append((len(listed), integral.pointer, entities, integral.active.astype(np.int8)))
+    part = type(native)(
+        native.function_spaces,
+        by_kind,
+        native.coefficients,
+        [],
+        native.needs_facet_permutations,
+        [] if VERSION >= (0, 10) else {},
+        native.mesh,
+    )
+    return fem.Form(part)
+
+
+def pack_constants(form: Any) -> np.ndarray:
+    """The present values of a form's constants, end to end."""
+    return np.asarray(dolfinx.cpp.fem.pack_constants(form._cpp_object))
+
+
+def geometry_dofmap(native_mesh: Any) -> np.ndarray:
+    """The geometry nodes of each cell."""
+    geometry = native_mesh.geometry
+    return geometry.dofmaps[0] if VERSION >= (0, 11) else geometry.dofmap
+
+
+def facet_permutations(native_mesh: Any) -> np.ndarray:
+    """The permutation of each facet of each cell."""
+    native_mesh.topology.create_entity_permutations()
+    cells = len(geometry_dofmap(native_mesh))
+    return native_mesh.topology.get_facet_permutations().reshape(cells, -1 if cells else 0)
+
+
+def create_vector(form: Any) -> Any:
+    """A ghosted PETSc vector for a linear form."""
+    return fem.petsc.create_vector(form.function_spaces[0] if VERSION >= (0, 10) else form)
+
+
+def variable_bounds(snes: Any) -> tuple[Any, Any] | None:
+    """A SNES's bounds. Older PETSc cannot tell, but turns a SNES with bounds into a VI solver."""
+    try:
+        return snes.getVariableBounds()
+    except (AttributeError, RuntimeError):
+        return None
+
+
+def stock_arguments(callback: Any, stock_name: str) -> dict[str, Any] | None:
+    """What a SNES callback was bound to, if it is DOLFINx's function of this name.
+
+    Args:
+        callback: (function, args, kwargs), as petsc4py gives it.
+        stock_name: "assemble_residual" or "assemble_jacobian".
+    """
+    stock: Callable | None = getattr(fem.petsc, stock_name, None)
+    if not callback or stock is None:
+        return None
+    function, _, keywords = callback
+    if VERSION >= (0, 11):
+        keywords = {**getattr(function, "keywords", {}), **(keywords or {})}
+        return (
+            keywords if getattr(function, "func", function) is stock and "u" in keywords else None
+        )
+    if isinstance(function, functools.partial) and function.func is stock:
+        second = (
+            ("residual", "jacobian") if "residual" in stock_name else ("jacobian", "preconditioner")
+        )
+        return dict(zip(("u", *second, "bcs"), function.args, strict=False)) | function.keywords
+    return None

@@ -1,0 +1,67 @@
+/* Vector arithmetic for generated kernels: one mesh entity to a lane, IEEE semantics kept. */
+#include <math.h>
+#include <stdint.h>
+
+#ifdef __AVX512F__
+#define LANES 8
+#define EACH(f, ...) {f(0, __VA_ARGS__), f(1, __VA_ARGS__), f(2, __VA_ARGS__), f(3, __VA_ARGS__), \
+                      f(4, __VA_ARGS__), f(5, __VA_ARGS__), f(6, __VA_ARGS__), f(7, __VA_ARGS__)}
+#define MVEC(signature) _ZGVeN8##signature
+#else
+#define LANES 4
+#define EACH(f, ...) {f(0, __VA_ARGS__), f(1, __VA_ARGS__), f(2, __VA_ARGS__), f(3, __VA_ARGS__)}
+#define MVEC(signature) _ZGVdN4##signature
+#endif
+
+typedef double vd __attribute__((vector_size(8 * LANES)));
+typedef int64_t vi __attribute__((vector_size(8 * LANES)));
+#define INLINE static inline __attribute__((always_inline))
+
+#define SAME(lane, x) x
+#define SPLAT(x) ((vd)EACH(SAME, x))
+#define LOAD(lane, data, rows, column, stride, part) \
+  data[(int64_t)rows[lane][column] * stride + part]
+#define GATHER(...) ((vd)EACH(LOAD, __VA_ARGS__))
+
+/* A condition is held as 1.0 or 0.0, as C would convert it. */
+#define TRUTH(mask) ((vd)((vi)(mask) & (vi)SPLAT(1.0)))
+INLINE vd v_select(vd condition, vd yes, vd no) {
+  vi mask = (vi)(condition != SPLAT(0.0));
+  return (vd)((mask & (vi)yes) | (~mask & (vi)no));
+}
+INLINE vd v_fabs(vd x) { return (vd)((vi)x & ~(vi)SPLAT(-0.0)); }
+INLINE vd v_fmin(vd x, vd y) { return v_select(TRUTH((y < x) | (x != x)), y, x); }
+INLINE vd v_fmax(vd x, vd y) { return v_select(TRUTH((y > x) | (x != x)), y, x); }
+
+#define BY_LANE(f) \
+  INLINE vd v_##f(vd x) { for (int l = 0; l < LANES; ++l) x[l] = f(x[l]); return x; }
+#define BY_LANE_2(f) \
+  INLINE vd v_##f(vd x, vd y) { for (int l = 0; l < LANES; ++l) x[l] = f(x[l], y[l]); return x; }
+
+#if defined(__AVX__) && LANES == 4
+INLINE vd v_sqrt(vd x) { return __builtin_ia32_sqrtpd256(x); }
+#else
+BY_LANE(sqrt)
+#endif
+
+#if defined(USE_LIBMVEC) && defined(__AVX2__)
+#define VECTORISED(f) vd MVEC(v_##f)(vd); INLINE vd v_##f(vd x) { return MVEC(v_##f)(x); }
+vd MVEC(vv_pow)(vd, vd);
+INLINE vd v_pow(vd x, vd y) { return MVEC(vv_pow)(x, y); }
+#else
+#define VECTORISED(f) BY_LANE(f)
+BY_LANE_2(pow)
+#endif
+
+VECTORISED(exp) VECTORISED(log) VECTORISED(sin) VECTORISED(cos)
+BY_LANE(tan) BY_LANE(asin) BY_LANE(acos) BY_LANE(atan) BY_LANE(erf)
+BY_LANE(sinh) BY_LANE(cosh) BY_LANE(tanh) BY_LANE(asinh) BY_LANE(acosh) BY_LANE(atanh)
+BY_LANE_2(atan2) BY_LANE_2(jn) BY_LANE_2(yn)
+
+/* An exponent that is a Constant is often a small whole or half number. */
+INLINE vd v_pow_uniform(vd x, vd y) {
+  if (!(y[0] >= 0 && y[0] <= 8) || 2 * y[0] != (int)(2 * y[0])) return v_pow(x, y);
+  vd result = (int)(2 * y[0]) % 2 ? v_sqrt(x) : SPLAT(1.0);
+  for (int i = 0; i < (int)y[0]; ++i) result *= x;
+  return result;
+}

@@ -1,0 +1,67 @@
+"""What the parts of a solve cost, from counted work, so that a run repeats exactly.
+
+The unit is about a nanosecond on one core. Only ratios matter, and only to a factor of two or
+three: they decide when to change the operator, never when to stop.
+"""
+
+from typing import Any
+
+from dolfinx_aa.system.residuals import FormResidual
+from dolfinx_aa.system.system import System
+
+_PYTHON_PER_ITERATION = 250e3
+_FUSED_OPERATION = 0.05
+_REFERENCE_SIZE = 7e4
+
+
+class Costs:
+    """Costs on the average rank.
+
+    Attributes:
+        iteration: One sub-iteration without its operator.
+        krylov_iteration: One product with the Jacobian, with the vector work around it.
+        assembly: One stock Jacobian.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._ranks, layout = system.ranks, system.layout
+        self._unknowns = max(layout.global_size, 1)
+        cells, width, self._dimension = self._unknowns * 2.0, 3, 2  # a guess, if nothing is known
+        if layout.functions:
+            spaces = [u.function_space for u in layout.functions]
+            topology = spaces[0].mesh.topology
+            self._dimension = topology.dim
+            cells = topology.index_map(topology.dim).size_global
+            width = sum(V.dofmap.dof_layout.num_dofs * V.dofmap.bs for V in spaces)
+        sharing = min(1.0, 0.1 + 1.2 * (self._unknowns / max(cells * width, 1)) ** 0.75)
+        self._entries = cells * width**2 * sharing / self._ranks.size
+        share = self._unknowns / self._ranks.size
+
+        residual = 25 * cells * width**1.4 / self._ranks.size
+        self.assembly = 50 * cells * width**2 / self._ranks.size + 200e3
+        if isinstance(system.evaluator, FormResidual) and system.evaluator.name != "stock":
+            fused = self.of_kernels(
+                [k for each in system.evaluator.assemblers for k in each.kernels]
+            )
+            residual = fused + (residual if system.evaluator.name == "mixed" else 0)
+            self.assembly = max(self.assembly, 10 * fused)
+        self.iteration = residual + 10 * share + _PYTHON_PER_ITERATION
+        self.krylov_iteration = 0.6 * self._entries + 2 * share + 3e3
+
+    def of_kernels(self, kernels: list[Any]) -> float:
+        """One call of each fused kernel."""
+        return _FUSED_OPERATION * self._ranks.total(sum(k.work for k in kernels)) / self._ranks.size
+
+    def of_fused_jacobian(self, kernels: list[Any]) -> float:
+        """One fused assembly, with the passes over the matrix that follow it."""
+        return 1.5 * self.of_kernels(kernels) + 6 * self.krylov_iteration + 300e3
+
+    def of_user_solver(self, ksp: Any) -> tuple[float, float]:
+        """Its set-up for a new matrix, and one solve."""
+        if ksp.getPC().getType() not in ("lu", "cholesky"):
+            return 60 * self.krylov_iteration, 60 * self.krylov_iteration
+        # Nested dissection: n^1.5 and n log n in 2D, n² and n^(4/3) in 3D.
+        growth, entries = self._unknowns / _REFERENCE_SIZE, self._entries
+        if self._dimension == 3:
+            return entries * (300 + 3000 * growth**0.8), entries * (10 + 50 * growth**0.33) + 50e3
+        return entries * (200 + 300 * growth**0.5), 25 * entries + 50e3

@@ -1,0 +1,240 @@
+"""Runs solves on one problem, and keeps what is worth keeping from one to the next."""
+
+import math
+import os
+import warnings
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from dolfinx_aa.anderson.accelerator import Anderson
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.operators.linear import FormMatrix
+from dolfinx_aa.operators.mass import ConsistentMass, FormOperator, LumpedMass
+from dolfinx_aa.options import Options
+from dolfinx_aa.result import Breakdown, Reason, Result, Timings
+from dolfinx_aa.solve.ladder import Ladder
+from dolfinx_aa.solve.last_resort import last_resort
+from dolfinx_aa.solve.loop import Loop
+from dolfinx_aa.solve.policy import Pinned, Policy
+from dolfinx_aa.solve.predictor import Predictor
+from dolfinx_aa.solve.request import Request
+from dolfinx_aa.system.host import Host, read
+from dolfinx_aa.system.residuals import same_objects
+from dolfinx_aa.system.system import Iterate, System, Tally
+from dolfinx_aa.system.validation import compile_on
+
+_AUTO_DEPTH, _JACOBIAN_DEPTH, _PINNED_DEPTH = 10, 20, 50
+
+
+class Engine:
+    """Builds its parts at the first solve, and again if the problem or the options change."""
+
+    def __init__(self) -> None:
+        self._identity: list[Any] | None = None
+        self._policy: Policy | None = None
+        self._norm: FormMatrix | None = None
+
+    def solve(
+        self, host: Host, request: Request, options: Options, petsc_options: dict[str, Any]
+    ) -> Result:
+        """Solve in place. If this raises, u is as it came in; else it is the last finite iterate.
+
+        Args:
+            host: The problem.
+            request: What the script asks.
+            options: The plug-in's options.
+            petsc_options: Those for the solver of a pinned operator.
+        """
+        began = perf_counter()
+        self._incoming = read(host.vector)
+        self._saved = [u.x.array.copy() for u in host.functions]
+        forms = host.forms
+        identity = [options, *host.functions, *(forms.residual if forms else ())]
+        identity += (forms and forms.jacobian_diagonal) or []
+        is_new = not same_objects(identity, self._identity)
+        ranks = Collective(host.comm) if is_new else self._system.ranks
+        try:
+            with ranks.deferring_interrupts(), np.errstate(all="ignore"):
+                if is_new:
+                    self.destroy()
+                    self._build(ranks, host, options, petsc_options)
+                    self._identity = identity
+                return self._solve(host, request, options, began)
+        except BaseException:
+            self.restore(host)
+            if self._policy is not None:
+                self._policy.finish(used_last_resort=False, converged=False)
+            raise
+        finally:
+            if hasattr(self, "_system"):
+                self._system.__dict__.pop("host", None)
+
+    def restore(self, host: Host) -> None:
+        """Put back u as it came into the last solve. This needs no communication."""
+        with host.vector.getBuffer() as values:
+            values[:] = self._incoming
+        for u, saved in zip(host.functions, self._saved, strict=True):
+            u.x.array[:] = saved
+
+    def destroy(self) -> None:
+        """Free PETSc objects. Collective."""
+        for part in (self._policy, self._norm):
+            if part is not None:
+                part.destroy()
+        self._identity = self._policy = self._norm = None
+
+    def _build(
+        self, ranks: Collective, host: Host, options: Options, petsc_options: dict[str, Any]
+    ) -> None:
+        spaces = [u.function_space for u in host.functions]
+        if not spaces and (
+            options.operator not in ("auto", "jacobian") or options.norm is not None
+        ):
+            raise ValueError(
+                "A mass operator, a form for implicit and norm all need the function space, which "
+                "this SNES does not show. Call setUnknown(u) on its Python context."
+            )
+        self._system = system = System(ranks, host, options.fused)
+        self._predictor = Predictor(system, options.predictor)
+        self._noise = np.zeros(system.layout.count, bool)
+        if options.norm is not None:
+            self._norm = FormMatrix(ranks, compile_on("norm", options.norm, spaces))
+        default_depth = {"auto": _AUTO_DEPTH, "jacobian": _JACOBIAN_DEPTH}
+        depth = default_depth.get(options.operator, _PINNED_DEPTH)
+        depth = min(depth if options.depth is None else options.depth, options.max_sub_it)
+        self._anderson = Anderson(_affordable(system, depth), ranks.sum, options.alternation)
+
+        may_retreat = not options.is_published_iteration and depth > 0
+        if options.operator in default_depth:
+            self._policy = Ladder(system, options.operator == "jacobian", options.max_sub_it // 2)
+        elif options.operator == "lumped":
+            self._policy = Pinned(LumpedMass(system), may_retreat)
+        elif options.operator == "mass":
+            self._policy = Pinned(ConsistentMass(system, petsc_options), may_retreat)
+        else:
+            matrix = FormMatrix(ranks, compile_on("implicit", options.implicit, spaces))
+            self._policy = Pinned(FormOperator(system, matrix, petsc_options), may_retreat)
+
+    def _solve(self, host: Host, request: Request, options: Options, began: float) -> Result:
+        system = self._system
+        system.host, system.tally, self._predictor.order_used = host, Tally(), 0
+        reductions, exchanges = system.ranks.reductions, system.layout.exchanges
+        waited = system.communication_seconds
+        if self._norm is not None:
+            self._norm.update()
+
+        loop = Loop(system, request, options, self._incoming, self._noise, self._norm)
+        reason = self._judge_incoming(loop)
+        x, residual = self._incoming, None if loop.start.origin is not None else loop.start.residual
+        if reason is None:
+            reason, end = self._iterate(loop)
+            x, residual = end[:2] if reason.converged else (loop.last_finite, None)
+            if reason.converged:
+                self._predictor.record(self._incoming, loop.start, end)
+        host.store(x, residual)
+
+        tally, seconds = system.tally, perf_counter() - began
+        parts = (
+            tally.residual_seconds,
+            tally.operator_seconds,
+            system.communication_seconds - waited,
+        )
+        return Result(
+            converged=reason.converged,
+            reason=reason,
+            sub_iterations=len(loop.residual_norms) - 1,
+            residual_evaluations=tally.residual_evaluations,
+            jacobian_assemblies=tally.jacobian_assemblies,
+            linear_iterations=tally.linear_iterations,
+            residual_norms=tuple(loop.residual_norms),
+            seconds=seconds,
+            operator=loop.operators[-1] if loop.operators else "none",
+            operators=tuple(loop.operators) or ("none",),
+            evaluator=system.evaluator.name,
+            evaluator_note=system.evaluator.note,
+            predictor_order=self._predictor.order_used,
+            reductions=system.ranks.reductions - reductions,
+            ghost_exchanges=system.layout.exchanges - exchanges,
+            timings=Timings(parts[0], parts[1], seconds - sum(parts), parts[2]),
+        )
+
+    def _judge_incoming(self, loop: Loop) -> Reason | None:
+        request, status = loop.request, loop.status(loop.start, None, None)
+        assert self._policy is not None
+        if not math.isfinite(status.residual_norm):
+            # Our lifting is a finite difference, and may fail where Newton's does not.
+            retry = self._policy.has_last_resort and loop.start.origin is not None
+            return None if retry else Reason.NOT_FINITE
+        if request.monitor is not None:
+            request.monitor(status)
+        if request.test is not None:
+            reason = request.test(status)
+        else:
+            reason = Reason.CONVERGED_RESIDUAL if loop.test.accepts_incoming() else None
+        return reason or (Reason.ITERATION_LIMIT if request.max_it <= 0 else None)
+
+    def _iterate(self, loop: Loop) -> tuple[Reason, Iterate]:
+        system, policy = self._system, self._policy
+        assert policy is not None
+        reason, point = Reason.NOT_FINITE, loop.start
+        try:
+            operator = None
+            if math.isfinite(loop.residual_norms[0]) and not system.host.requires_newton:
+                point = self._predictor.guess(self._incoming, loop.start)
+                with system.timing_operator():
+                    operator = policy.first(point, loop.request.max_it)
+            while operator is not None:
+                reason, point = loop.run(operator, point, self._anderson, policy)
+                if (
+                    reason.converged
+                    or reason is Reason.USER_TEST_FAILED
+                    or loop.iterations_left <= 0
+                ):
+                    break
+                with system.timing_operator():
+                    operator = policy.next(point, reason)
+        except Breakdown as breakdown:
+            reason = breakdown.reason
+
+        undecided = not reason.converged and loop.iterations_left > 0
+        if undecided and policy.has_last_resort:
+            assert isinstance(policy, Ladder)
+            reason, point = last_resort(loop, self._incoming, policy.exact)
+        elif undecided and reason is Reason.SUB_ITERATION_LIMIT:
+            reason = Reason.ITERATION_LIMIT
+        policy.finish(undecided and policy.has_last_resort, reason.converged)
+        return reason, point
+
+
+def linearisations(result: Result, max_it: int) -> int:
+    """What stands for Newton's iteration count.
+
+    Newton as the last resort has max_it to itself, so the total can be larger; a script that
+    adapts its step to the count never sees more than it allowed.
+    """
+    moved = result.sub_iterations > 0 or result.predictor_order > 0
+    return min(max(result.jacobian_assemblies, int(moved)), max_it)
+
+
+def _affordable(system: System, depth: int) -> int:
+    """The depth, capped so that a full window takes at most half of this rank's share of memory."""
+    layout, ranks = system.layout, system.ranks
+    depth = min(depth, layout.global_size)
+    if depth <= _PINNED_DEPTH:
+        return depth
+    neighbours = 1
+    if ranks.size > 1:
+        neighbours = ranks.comm.allgather(os.uname().nodename).count(os.uname().nodename)
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / neighbours
+    column_bytes = 2.5 * max(layout.size, 1) * layout.dtype.itemsize
+    fits = max(int(-ranks.max(-0.5 * memory / column_bytes)), 1)
+    if fits < depth:
+        warnings.warn(
+            f"depth={depth} would not fit in memory, so it is capped at {fits}. "
+            "Use more nodes for a deeper window.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return min(depth, fits)

@@ -1,0 +1,1 @@
+"""The three ways in: like NewtonSolver, as a SNES, and the script runner."""

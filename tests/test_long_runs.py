@@ -1,0 +1,65 @@
+"""Memory and communicators stay flat, with the garbage collector off."""
+
+import os
+from pathlib import Path
+
+import problems
+import pytest
+from drivers import needs_snes_problem, newton_problem, snes_problem_for, solver_for
+from mpi4py import MPI
+
+from dolfinx_aa import AndersonImplicitizedSolver
+
+COMM = MPI.COMM_WORLD
+pytestmark = pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads /proc")
+
+
+def usage():
+    probe = COMM.Dup()  # handles are handed out lowest first, so a leak moves this one
+    handle = probe.py2f()
+    probe.Free()
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE"), handle
+
+
+def assert_flat(action, repeats, allowed_bytes=3e6):
+    for _ in range(repeats // 10):
+        action()
+    memory, handle = usage()
+    for _ in range(repeats - repeats // 10):
+        action()
+    assert not COMM.allreduce(usage()[0] - memory > allowed_bytes), usage()[0] - memory
+    assert abs(usage()[1] - handle) < 10
+
+
+def test_5000_steps_on_one_solver():
+    problem = problems.diffusion(2e-5, n=8)
+    solver = solver_for(problem)
+    assert_flat(lambda: (solver.solve(problem.u), problem.advance()), 5000)
+
+
+def test_3000_solvers():
+    problem = problems.diffusion(n=4)
+    stock, built = newton_problem(problem), []
+
+    def one_solver():
+        implicit = ["auto", "jacobian"][len(built) % 2]
+        built.append(None)
+        problem.dt.value = 1.0 if len(built) % 3 else 1e-4
+        problem.u.x.array[:] = problem.history[0].x.array
+        solver = AndersonImplicitizedSolver(COMM, stock, implicit=implicit)
+        solver.rtol = 1e-2
+        solver.solve(problem.u)
+
+    assert_flat(one_solver, 3000)
+
+
+@needs_snes_problem
+def test_snes_problems_are_freed():
+    problem, destroyed = problems.diffusion(0.1, n=4), []
+    for _ in range(3):
+        nonlinear = snes_problem_for(problem)
+        nonlinear.solve()
+        context = nonlinear.solver.getPythonContext()
+        del nonlinear
+        destroyed.append(context._newton is None)
+    assert destroyed == [True] * 3
