@@ -103,4 +103,7 @@ def _holds_ufl(form: Any) -> bool:
 
 def _same_space(left: Any, right: Any) -> bool:
     left, right = (getattr(space, "_cpp_object", space) for space in (left, right))
-    return left is right or (left.mesh is right.mesh and left.element == right.element)
+    return left is right or (
+        left.mesh is right.mesh
+        and compat.element_signature(left) == compat.element_signature(right)
+    )
