@@ -24,12 +24,11 @@ def require_supported(version: str | None) -> tuple[int, int]:
 
 
 try:
-    # The binary wheel finds libmpi only if mpi4py has loaded it.
-    # isort: split
+    from mpi4py import MPI  # noqa: F401  # the binary wheel needs it before DOLFINx
+
     import dolfinx
     import dolfinx.fem.petsc
     from dolfinx import fem
-    from mpi4py import MPI  # noqa: F401
 except ModuleNotFoundError:
     require_supported(None)
 

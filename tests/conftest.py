@@ -4,9 +4,10 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+from mpi4py import MPI
+
 import pytest
 from hypothesis import HealthCheck, settings
-from mpi4py import MPI
 
 # Every rank must draw the same examples.
 settings.register_profile(

@@ -1,10 +1,11 @@
 """Runs a problem through DOLFINx's Newton or through a way in."""
 
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from dolfinx import fem
 from dolfinx.nls.petsc import NewtonSolver
-from mpi4py import MPI
 
 import dolfinx_aa
 from dolfinx_aa import compat

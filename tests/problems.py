@@ -4,12 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type as scalar
 from dolfinx import fem, mesh
-from mpi4py import MPI
 from ufl import dx, grad, inner
 
 

@@ -2,6 +2,8 @@
 
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
 import problems
 import pytest
@@ -17,7 +19,6 @@ from drivers import (
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mpi4py import MPI
 
 
 @pytest.mark.parametrize("run", WAYS_IN)

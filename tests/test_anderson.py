@@ -1,8 +1,9 @@
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mpi4py import MPI
 
 from dolfinx_aa import ConvergenceError, Reason, fixed_point
 from dolfinx_aa.anderson.accelerator import Anderson

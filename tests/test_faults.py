@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from mpi4py import MPI
+
 import numpy as np
 import problems
 import pytest
@@ -23,7 +25,6 @@ from drivers import (
     snes_problem_for,
     solver_for,
 )
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_aa import AndersonImplicitizedSolver, ConvergenceError, Reason, compat

@@ -1,14 +1,14 @@
 """Fused assembly against DOLFINx's own."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
-from dolfinx.fem.petsc import assemble_matrix
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from mpi4py import MPI
 from problems import constant, mixed_space, square
 from ufl import dx, grad, inner
 
@@ -214,16 +214,13 @@ def test_jacobian_and_its_diagonal(shape):
     u, v = random_function(V), ufl.TestFunction(V)
     residual = (1 + inner(u, u)) * inner(grad(u), grad(v)) * dx + inner(u, u) * inner(u, v) * ufl.ds
     form = fem.form(ufl.derivative(residual, u))
-    stock = assemble_matrix(form)
-    stock.assemble()
+    x = random_function(V, 2)
+    product = fem.assemble_vector(fem.form(ufl.derivative(residual, u, x))).array
     fused = FusedMatrix(RANKS, FusedForm(RANKS, form, "matrix"))
-    fused.assemble(np.zeros(0, int))
-    x, product = random_function(V, 2), stock.createVecLeft()
-    fused.matrix.mult(x.x.petsc_vec, product)
-    np.testing.assert_allclose(product.array, (stock * x.x.petsc_vec).array, atol=1e-12)
+    expected = fem.assemble_matrix(form).to_dense().diagonal()[: x.x.array.size]
+    np.testing.assert_allclose(fused.assemble()[: len(expected)], expected, rtol=1e-6)
+    np.testing.assert_allclose(fused.times(x.x.array.astype(np.float32)), product, atol=1e-5)
 
-    diagonal = fem.Function(V)
-    FusedForm(RANKS, form, "diagonal").add_to(diagonal.x.array)
-    diagonal.x.petsc_vec.ghostUpdate(True, True)
-    np.testing.assert_allclose(diagonal.x.petsc_vec.array, stock.getDiagonal().array)
-    fused.destroy()
+    diagonal = np.zeros(x.x.array.size)
+    FusedForm(RANKS, form, "diagonal").add_to(diagonal)
+    np.testing.assert_allclose(diagonal[: len(expected)], expected)

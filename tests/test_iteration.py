@@ -1,5 +1,7 @@
 """The operators, the predictor and the automatic choice."""
 
+from mpi4py import MPI
+
 import numpy as np
 import problems
 import pytest
@@ -15,7 +17,6 @@ from drivers import (
     solver_for,
     tight_newton,
 )
-from mpi4py import MPI
 
 from dolfinx_aa import Reason
 from dolfinx_aa.collective import Collective

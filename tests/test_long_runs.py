@@ -3,10 +3,11 @@
 import os
 from pathlib import Path
 
+from mpi4py import MPI
+
 import problems
 import pytest
 from drivers import needs_snes_problem, newton_problem, snes_problem_for, solver_for
-from mpi4py import MPI
 
 from dolfinx_aa import AndersonImplicitizedSolver
 

@@ -2,6 +2,8 @@
 
 import dataclasses
 
+from mpi4py import MPI
+
 import numpy as np
 import problems
 import pytest
@@ -10,7 +12,6 @@ from dolfinx import fem
 from dolfinx.fem.petsc import apply_lifting, assemble_matrix, assemble_vector, create_matrix, set_bc
 from dolfinx.nls.petsc import NewtonSolver
 from drivers import assert_same_answer, by_solver, march, newton_problem, reference, solver_for
-from mpi4py import MPI
 from petsc4py import PETSc
 
 from dolfinx_aa import AndersonImplicitizedSolver, Reason, compat

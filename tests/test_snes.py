@@ -2,6 +2,8 @@
 
 import itertools
 
+from mpi4py import MPI
+
 import numpy as np
 import problems
 import pytest
@@ -9,7 +11,6 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem import petsc
 from drivers import LU, assert_same_answer, march, needs_snes_problem, reference, snes_problem_for
-from mpi4py import MPI
 from petsc4py import PETSc
 from test_newton_interface import HandWritten
 

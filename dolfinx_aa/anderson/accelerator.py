@@ -65,8 +65,7 @@ class Anderson:
         if not self._slots or self._iteration % self._alternation:
             return image.copy()
 
-        table = self._basis.table([step, *self._step_changes])
-        weights, used = least_squares(table[:, 1:], table[:, 0])
+        weights, used = least_squares(self._basis.table([*self._step_changes, step]))
         self._step_changes = [self._step_changes[column] for column in used]
         self._slots = [self._slots[column] for column in used]
         by_slot = np.zeros(self._slots_written, image.dtype)

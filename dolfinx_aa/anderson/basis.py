@@ -1,6 +1,7 @@
 """The tall factor of an updated QR factorisation, for vectors spread over ranks."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
@@ -110,23 +111,28 @@ class Basis:
         return list(coordinates.T)
 
 
-def least_squares(columns: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, list[int]]:
-    """Minimise ‖target - columns·γ‖ by QR, leaving out columns that depend on earlier ones.
+def least_squares(table: np.ndarray) -> tuple[np.ndarray, list[int]]:
+    """Fit the last column by the others, by QR, leaving out those that depend on earlier ones.
 
     Returns:
         The weights of the columns that were used, and their indices.
     """
-    lengths = np.sqrt((columns.conj() * columns).real.sum(axis=0))
-    eps = np.finfo(columns.dtype).eps
-    used = np.flatnonzero(lengths > 1e3 * eps * np.linalg.norm(target)).tolist()  # not mere noise
-    threshold = eps**0.6
+    count, eps = table.shape[1] - 1, np.finfo(table.dtype).eps
+    lengths = np.sqrt(np.einsum("ij,ij->j", table.conj(), table).real).tolist()
+    used = [j for j in range(count) if lengths[j] > 1e3 * eps * lengths[-1]]  # not mere noise
     while used:
-        scaled = np.column_stack([columns[:, used] / lengths[used], target])
-        triangle = np.linalg.qr(scaled, mode="r")
+        kept = table if len(used) == count else table[:, [*used, count]]
+        triangle = np.linalg.qr(kept, mode="raw")[0].T  # R, with reflectors below its diagonal
         rank = min(len(used), len(triangle))
-        weak = np.flatnonzero(np.abs(triangle.diagonal()[:rank]) < threshold)
-        if weak.size == 0:
-            weights = np.linalg.solve(triangle[:rank, :rank], triangle[:rank, -1])
-            return weights / lengths[used[:rank]], used[:rank]
-        del used[weak[0]]
-    return np.zeros(0, columns.dtype), []
+        pivots = np.abs(triangle.diagonal()).tolist()
+        weak = next((k for k in range(rank) if pivots[k] < eps**0.6 * lengths[used[k]]), None)
+        if weak is None:
+            upper = triangle[:rank, :rank] * _upper_mask(rank)
+            return np.linalg.solve(upper, triangle[:rank, -1]), used[:rank]
+        del used[weak]
+    return np.zeros(0, table.dtype), []
+
+
+@lru_cache(maxsize=128)
+def _upper_mask(size: int) -> np.ndarray:
+    return np.triu(np.ones((size, size), bool))

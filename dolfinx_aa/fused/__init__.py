@@ -1,6 +1,6 @@
 """Fused assembly: FFCx's kernels recompiled with gather and scatter, one cell to a SIMD lane.
 
-source → tracer → graph → emitter → compiler → integral → vector, matrix
+source → tracer → graph → quadrature → emitter → compiler → kernel → vector, matrix
 """
 
 

@@ -17,7 +17,9 @@ from dolfinx_aa.fused import Unsupported, cache
 SOURCES = Path(__file__).parent
 
 # No fast-math: NaN and infinity must propagate, and it would switch off denormals on loading.
-_FLAGS = "-O2 -fPIC -shared -w -fno-math-errno -ffp-contract=fast -fno-tree-vectorize"
+_FLAGS = (
+    "-O2 -funroll-loops -fPIC -shared -w -fno-math-errno -ffp-contract=fast -fno-tree-vectorize"
+)
 _ATTEMPTS = ("-march=native -DUSE_LIBMVEC -lmvec", "-march=native", "-mcpu=native", "")
 _REFUSAL = b"unsupported: "
 

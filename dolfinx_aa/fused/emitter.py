@@ -8,8 +8,11 @@ from dolfinx_aa.fused.tracer import Trace
 
 Target = Literal["vector", "diagonal", "matrix"]
 
+SLICE = 8
+"""Rows that the matrix of sparse.c interleaves."""
+
 _STATEMENT_LIMIT = {"vector": 12_000, "diagonal": 6_000, "matrix": 4_000}
-_CALL_WORK = {"select": 2, "fabs": 1, "fmin": 3, "fmax": 3, "sqrt": 12, "pow_uniform": 12}
+_LARGEST_TENSOR = {"vector": 400, "diagonal": 100, "matrix": 27}  # rows
 
 
 class Access(NamedTuple):
@@ -31,7 +34,11 @@ class Signature(NamedTuple):
 
 def emit(body: str, signature: Signature) -> str:
     """C source of ``assemble`` and of ``work``, its vector operations for a batch of entities."""
-    return _Emitter(Trace(body), signature).source()
+    size = signature.test.width * signature.test.block
+    if size > _LARGEST_TENSOR[signature.target]:
+        raise Unsupported("the kernel is too large to compile quickly")
+    trace = Trace(body, stride=size + 1 if signature.target == "diagonal" else 1)
+    return _Emitter(trace, signature).source()
 
 
 class _Emitter:
@@ -40,7 +47,7 @@ class _Emitter:
         self._size = size = signature.test.width * signature.test.block
         entries = {entry: node for entry, node in trace.entries.items() if node}
         if signature.target == "diagonal":
-            entries = {e // size: node for e, node in entries.items() if e % (size + 1) == 0}
+            entries = {entry // (size + 1): node for entry, node in entries.items()}
         self._entries = dict(sorted(entries.items()))
         self._needed = trace.graph.needed_for(list(entries.values()))
         if len(self._needed) > _STATEMENT_LIMIT[signature.target]:
@@ -53,6 +60,7 @@ class _Emitter:
         accesses = signature.test, signature.geometry, *signature.coefficients
         widths = {access.map: access.width for access in accesses}
         uniform = self._define([n for n in self._needed if self._nodes[n].level <= Level.UNIFORM])
+        scalar = "float" if signature.target == "matrix" else "double"
         per_cell = self._cell_statements()
         tables = [
             f"static const double {name}{''.join(f'[{n}]' for n in table.shape)} = "
@@ -63,7 +71,7 @@ class _Emitter:
             *tables,
             f"const int64_t work = {self._work};",
             "void assemble(int64_t groups, const int32_t* group, const int32_t* const* maps,",
-            "    const double* const* arrays, const double* c, double* restrict out,",
+            f"    const double* const* arrays, const double* c, {scalar}* restrict out,",
             "    const int32_t* row_starts, const uint16_t* offsets, const int32_t* cells) {",
             *(f"const int32_t* map{m} = maps[{m}];" for m in widths),
             *(f"const double* array{a} = arrays[{a}];" for a in range(len(accesses) - 1)),
@@ -112,7 +120,7 @@ class _Emitter:
     def _define(self, nodes: list[int], repeats: int = 1) -> list[str]:
         new = [n for n in nodes if n not in self._written]
         self._written.update(new)
-        self._work += repeats * sum(_work(self._nodes[n]) for n in new)
+        self._work += repeats * sum(self._nodes[n].work for n in new)
         return [f"const vd t{n} = {self._expression(self._nodes[n])};" for n in new]
 
     def _expression(self, node: Node) -> str:
@@ -160,14 +168,6 @@ class _Emitter:
             place = f"(int64_t)dofs[{row // block}] * {block} + {row % block}"
             if matrix:
                 pair = row // block * width + column // block
-                place = f"row_starts[{place}] + at[{pair}] * {block} + {column % block}"
+                place = f"row_starts[{place}] + (at[{pair}] * {block} + {column % block}) * {SLICE}"
             lines.append(f"out[{place}] += A[{k}][l];")
         return [*lines, "}"]
-
-
-def _work(node: Node) -> int:
-    if node.level <= Level.UNIFORM or node.op in ("neg", "table"):
-        return 0
-    if node.op == "call":
-        return _CALL_WORK.get(str(node.data), 60)
-    return {"/": 10, "w": 6, "coordinate_dofs": 6}.get(node.op, 1)

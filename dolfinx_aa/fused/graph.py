@@ -7,6 +7,7 @@ from typing import NamedTuple
 from dolfinx_aa.fused import Unsupported
 
 _LARGEST_EXPANDED_POWER = 16
+_CALL_WORK = {"select": 2, "fabs": 1, "fmin": 3, "fmax": 3, "sqrt": 12, "pow_uniform": 12}
 
 
 class Level(IntEnum):
@@ -25,6 +26,15 @@ class Node(NamedTuple):
     args: tuple[int, ...]
     data: object
     level: Level
+
+    @property
+    def work(self) -> int:
+        """Its cost in additions."""
+        if self.level <= Level.UNIFORM or self.op in ("neg", "table"):
+            return 0
+        if self.op == "call":
+            return _CALL_WORK.get(str(self.data), 60)
+        return {"/": 10, "w": 6, "coordinate_dofs": 6}.get(self.op, 1)
 
 
 class Graph:
@@ -120,10 +130,18 @@ class Graph:
             return self.multiply(s0, s1), self.multiply(v0, v1)
         return self.one, a
 
+    def work(self, outputs: list[int], points: int) -> int:
+        """The cost of ``outputs``, if quadrature loops have this many points."""
+        nodes = [self.nodes[n] for n in self.needed_for(outputs)]
+        return sum(
+            n.work * (points if n.level == Level.POINT or n.op == "sum" else 1) for n in nodes
+        )
+
     def needed_for(self, outputs: list[int]) -> list[int]:
         """The nodes that ``outputs`` depend on, in order."""
-        needed = set(outputs)
-        for position in range(len(self.nodes) - 1, -1, -1):
-            if position in needed:
-                needed.update(self.nodes[position].args)
+        needed, pending = set(), list(outputs)
+        while pending:
+            if (position := pending.pop()) not in needed:
+                needed.add(position)
+                pending += self.nodes[position].args
         return sorted(needed)

@@ -7,14 +7,15 @@ import ctypes
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from dolfinx_aa import compat
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.fused import Unsupported, compiler
-from dolfinx_aa.fused.emitter import Target
+from dolfinx_aa.fused.emitter import SLICE, Target
 from dolfinx_aa.fused.kernel import Kernel
 from dolfinx_aa.fused.vector import agreed_integrals
+
+_SORTED_ROWS = 512
 
 
 class FusedForm:
@@ -36,72 +37,58 @@ class FusedForm:
 
 
 class FusedMatrix:
-    """A Jacobian kept as each rank's own cells contribute it, so assembly sends no messages.
+    """What this rank's cells add to a Jacobian, in its owned and ghost rows. No messages are sent.
 
-    Attributes:
-        matrix: The PETSc operator. It can multiply and give its diagonal.
+    It is kept in single precision, which is ample for a few digits and halves the memory traffic.
+    Construction is collective.
     """
 
     def __init__(self, ranks: Collective, fused: FusedForm) -> None:
         self._fused = fused
+        self._library = compiler.load(ranks, "sparse", (compiler.SOURCES / "sparse.c").read_text)
         space = fused.form.function_spaces[0]
         index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
-        nodes = index_map.size_local + index_map.num_ghosts
-        self._starts, columns, self._offsets = _pattern(ranks, space.dofmap.map(), nodes, block)
-        self._values = np.zeros(len(columns))
-        rows = self._starts.astype(PETSc.IntType, copy=False)
-        csr = rows, columns.astype(PETSc.IntType, copy=False), self._values
-        self._local = PETSc.Mat().createAIJWithArrays(nodes * block, csr, comm=PETSc.COMM_SELF)
-        self._local.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
-        self.matrix = self._local
-        if ranks.size > 1:
-            indices = index_map.local_to_global(np.arange(nodes, dtype=np.int32))
-            indices = (indices[:, None] * block + np.arange(block)).astype(PETSc.IntType)
-            mapping = PETSc.LGMap().create(indices.ravel(), comm=ranks.comm)
-            sizes = index_map.size_local * block, index_map.size_global * block
-            self.matrix = PETSc.Mat().create(ranks.comm)
-            self.matrix.setSizes((sizes, sizes))
-            self.matrix.setType("is")
-            self.matrix.setLGMap(mapping, mapping)
-            self.matrix.setISLocalMat(self._local)
-            mapping.destroy()
+        dofmap, nodes = space.dofmap.map(), index_map.size_local + index_map.num_ghosts
+        width, self.size = dofmap.shape[1], nodes * block
+        if ranks.any(dofmap.size * width + nodes >= 2**31):
+            raise Unsupported("the matrix is too large for 32-bit indices")
 
-    def assemble(self, constrained: np.ndarray) -> None:
-        """Assemble at the present state, with only a diagonal in the ``constrained`` local rows."""
+        first, where = np.zeros(nodes + 2, np.int32), np.empty(dofmap.size, np.int32)
+        self._call("invert", nodes, dofmap.size, dofmap, first, where)
+        self._offsets = np.empty(dofmap.size * width, np.uint16)
+        neighbours = np.empty(self._offsets.size + nodes + 1, np.int32)  # unused pages cost nothing
+        seen, starts = np.full(nodes, -1, np.int32), np.zeros(nodes + 1, np.int32)
+        self._call(
+            "couple", nodes, width, dofmap, first, where, seen, starts, neighbours, self._offsets
+        )
+
+        lengths = np.zeros(-(-self.size // SLICE) * SLICE, np.int64)
+        lengths[: self.size] = np.repeat(np.diff(starts) * block, block)
+        # Nearby rows of like length share a slice, so that little of it is padding.
+        self._rows = np.lexsort((lengths, np.arange(lengths.size) // _SORTED_ROWS)).astype(np.int32)
+        ends = np.append(0, np.cumsum(SLICE * lengths[self._rows].reshape(-1, SLICE).max(axis=1)))
+        if ranks.any(ends[-1] >= 2**31 or lengths.max(initial=0) >= 2**16):
+            raise Unsupported("the matrix or one of its rows is too large")
+        self._slice_starts = ends.astype(np.int32)
+        self._row_starts = np.empty_like(self._rows)
+        self._row_starts[self._rows] = (ends[:-1, None] + np.arange(SLICE)).ravel()
+        self._diagonal = self._row_starts[: self.size] + SLICE * np.tile(np.arange(block), nodes)
+        self._columns, self._values = np.zeros(ends[-1], np.int32), np.zeros(ends[-1], np.float32)
+        self._call("fill", nodes, block, starts, neighbours, self._row_starts, self._columns)
+        self._product = np.zeros(lengths.size, np.float32)
+
+    def assemble(self) -> np.ndarray:
+        """Assemble at the present state, and return the diagonal."""
         self._values.fill(0.0)
-        self._fused.add_to(self._values, self._starts, self._offsets)
-        self._local.zeroRows(constrained.astype(PETSc.IntType), 1.0)
-        self.matrix.assemble()
+        self._fused.add_to(self._values, self._row_starts, self._offsets)
+        return self._values[self._diagonal]
 
-    def destroy(self) -> None:
-        """Free the PETSc objects. Collective."""
-        self.matrix.destroy()
-        self._local.destroy()
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """The product with a local single-precision vector. The next call overwrites it."""
+        arrays = self._slice_starts, self._rows, self._columns, self._values, x, self._product
+        self._call("multiply", len(self._slice_starts) - 1, *arrays)
+        return self._product[: self.size]
 
-
-def _pattern(
-    ranks: Collective, dofmap: np.ndarray, nodes: int, block: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Row starts, columns, and each cell's offsets in the rows."""
-    library = compiler.load(ranks, "pattern", (compiler.SOURCES / "pattern.c").read_text)
-
-    def call(name: str, *arguments: int | np.ndarray) -> int:
-        function = getattr(library, name)
-        function.restype, function.argtypes = ctypes.c_int64, [ctypes.c_int64] * len(arguments)
-        return function(*(a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments))
-
-    width = dofmap.shape[1]
-    if ranks.any((dofmap.size * width + nodes) * block**2 >= 2**30):
-        raise Unsupported("the matrix is too large for 32-bit indices")
-    first, where = np.zeros(nodes + 2, np.int32), np.empty(dofmap.size, np.int32)
-    call("invert", nodes, dofmap.size, dofmap, first, where)
-    starts, offsets = np.zeros(nodes + 1, np.int32), np.empty(dofmap.size * width, np.uint16)
-    columns = np.empty(2 * (offsets.size + nodes), np.int32)  # a bound; unused pages cost nothing
-    marks = np.full(nodes, -1, np.int32), np.empty(nodes, np.uint16)
-    total = call("couple", nodes, width, dofmap, first, where, *marks, starts, columns, offsets)
-    if ranks.any(total < 0):
-        raise Unsupported("a row of the matrix is too long")
-    all_starts = np.zeros(nodes * block + 1, np.int32)
-    all_columns = np.empty(total * block**2, np.int32)
-    call("unblock", nodes, block, starts, columns, all_starts, all_columns)
-    return all_starts, all_columns, offsets
+    def _call(self, name: str, *arguments: int | np.ndarray) -> None:
+        words = (a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments)
+        getattr(self._library, name)(*map(ctypes.c_int64, words))

@@ -14,17 +14,21 @@ from pycparser import CParser, c_ast
 
 from dolfinx_aa.fused import Unsupported
 from dolfinx_aa.fused.graph import Graph, Level
+from dolfinx_aa.fused.quadrature import sum_over_points
 
 _TABLE = re.compile(r"static const (?:double|int) (\w+)((?:\[\d+\])+) =\s*(\{[^;]*\});")
 _INDEX_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 _ENTITY_OFFSETS = {"entity_local_index": 0, "quadrature_permutation": 2}
 _CONDITIONS = {"<", "<=", ">", ">=", "==", "!=", "&&", "||"}
-_NODE_LIMIT = 100_000
-_ENTRY_LIMIT = 10_000
+_NODE_LIMIT = 200_000
 
 
 class Trace:
     """The graph of one kernel.
+
+    Args:
+        body: The kernel's C text.
+        stride: Only entries whose index is a multiple of this are traced.
 
     Attributes:
         graph: Its values. A "sum" node adds its argument over the points of a quadrature loop.
@@ -32,7 +36,9 @@ class Trace:
         tables: The tables that are read at run time.
     """
 
-    def __init__(self, body: str) -> None:
+    def __init__(self, body: str, stride: int = 1) -> None:
+        self._stride = stride
+        self._columns: dict[int, np.ndarray] = {}
         self.graph = Graph(_NODE_LIMIT)
         self.entries: dict[int, int] = defaultdict(int)
         self.tables: dict[str, np.ndarray] = {}
@@ -88,8 +94,10 @@ class Trace:
             if assignment.op == "+=":
                 value = graph.add(self._variables[name, index], value)
             self._variables[name, index] = value
-        elif assignment.op != "+=" or len(self.entries) > _ENTRY_LIMIT:
-            raise Unsupported("the element tensor is too large or is overwritten")
+        elif assignment.op != "+=":
+            raise Unsupported("the kernel overwrites its element tensor")
+        elif index[0] % self._stride:
+            return
         elif self._terms is None:
             self.entries[index[0]] = graph.add(
                 self.entries[index[0]], self._value(assignment.rvalue)
@@ -113,26 +121,9 @@ class Trace:
         self._indices["iq"], self._terms = f"q{self._loops}", defaultdict(list)
         self._run(loop.stmt)
         terms, self._terms = self._terms, None
-        for entry, products in terms.items():
-            total = self._sum_over_points(products, (self._loops, stop))
+        sums = sum_over_points(self.graph, terms, (self._loops, stop), self._columns)
+        for entry, total in sums.items():
             self.entries[entry] = self.graph.add(self.entries[entry], total)
-
-    def _sum_over_points(self, products: list[tuple[int, int]], loop: tuple[int, int]) -> int:
-        graph = self.graph
-        inside = outside = graph.zero
-        for left, right in products:
-            if graph.zero in (left, right):
-                continue
-            term = graph.multiply(left, right)
-            if graph.nodes[right].level == Level.POINT:
-                inside = graph.add(inside, term)
-            else:  # a basis function that is constant on the cell: entries can share one sum
-                steady, varying = graph.split(left)
-                total = graph.node("sum", varying, data=loop, level=Level.CELL)
-                outside = graph.add(outside, graph.multiply(graph.multiply(steady, total), right))
-        if inside == graph.zero:
-            return outside
-        return graph.add(outside, graph.node("sum", inside, data=loop, level=Level.CELL))
 
     def _place(self, reference: Any) -> tuple[str, tuple[Any, ...]]:
         index: tuple[Any, ...] = ()
@@ -205,4 +196,7 @@ class Trace:
             return self.graph.number(values.min())
         self.tables[name] = table
         level = Level.POINT if any(str(i).startswith("q") for i in index) else Level.UNIFORM
-        return self.graph.node("table", data=name + "".join(f"[{i}]" for i in index), level=level)
+        node = self.graph.node("table", data=name + "".join(f"[{i}]" for i in index), level=level)
+        if level == Level.POINT and values.ndim == 1:
+            self._columns[node] = values
+        return node

@@ -1,25 +1,23 @@
 """A frozen Jacobian as P: solved roughly by our own Krylov method, or by the user's solver."""
 
-from typing import Any
-
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_aa.fused import Unsupported
 from dolfinx_aa.fused.matrix import FusedForm, FusedMatrix
 from dolfinx_aa.operators import Operator
+from dolfinx_aa.operators.krylov import FusedKrylov
 from dolfinx_aa.operators.linear import LinearSolve, is_symmetric
-from dolfinx_aa.system.residuals import FormResidual
+from dolfinx_aa.result import Breakdown, Reason
 from dolfinx_aa.system.system import Iterate, System
 
-_LOOSEST, _TIGHTEST = 0.1, 1e-6
+_LOOSEST, _TIGHTEST = 0.1, 1e-5
 
 
 class FrozenJacobian(Operator):
     """The user's Jacobian and linear solver. PETSc keeps the factor or preconditioner.
 
     Attributes:
-        is_ready: Whether it has been built and nothing has spoilt it since.
         may_relax: Whether an iterative solve may stop before its own tolerance.
         forcing: The accuracy that is worth asking of one solve, given how stale P is.
         tolerance: What the last solve was asked for.
@@ -29,14 +27,13 @@ class FrozenJacobian(Operator):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        self.is_ready = self.may_relax = False
+        self.may_relax = False
         self.forcing = self.tolerance = 0.01
         self._solve: LinearSolve | None = None
 
     def prepare(self, point: Iterate) -> None:
-        self.is_ready = False
         self.system.linearise(point)
-        self.is_ready, self.amplification = True, 1.0
+        self.amplification = 1.0
 
     def step(self, residual: np.ndarray, reduction: float) -> np.ndarray:
         host = self.system.host
@@ -69,62 +66,72 @@ class FrozenJacobian(Operator):
 
 
 class InexactJacobian(FrozenJacobian):
-    """A few digits by CG or BiCGStab with Jacobi: nothing is factored.
+    """A few digits by CG or BiCGStab with Jacobi, on the user's matrix: nothing is factored.
 
     Attributes:
-        fused: The fused Jacobian kernel, or None if the user's callback must assemble it.
+        products_per_iteration: Matrix products in one counted linear iteration.
     """
 
     name = "inexact jacobian"
 
     def __init__(self, system: System, iteration_limit: int) -> None:
         super().__init__(system)
+        self.products_per_iteration = 1
         self.ksp = PETSc.KSP().create(system.ranks.comm)
         self.ksp.getPC().setType("jacobi")
         self.ksp.setTolerances(max_it=iteration_limit)
-        self._own: FusedMatrix | None = None
-        self.fused: FusedForm | None = None
-        forms = system.host.forms
-        blocks = forms.jacobian_diagonal if forms and system.evaluator.name != "stock" else None
-        if blocks and len(blocks) == 1:
-            try:
-                self.fused = FusedForm(system.ranks, blocks[0], "matrix")
-            except Unsupported:
-                self.fused = None
 
     def prepare(self, point: Iterate) -> None:
-        self.is_ready = False
-        matrix = self._assemble(point)
+        matrix = self.system.linearise(point)
+        symmetric = is_symmetric(self.system, matrix)
         self.ksp.setOperators(matrix)
-        self.ksp.setType("cg" if is_symmetric(self.system, matrix) else "bcgs")
-        if self._solve is None:
-            template = matrix.createVecRight()
-            self._solve = LinearSolve(self.system, template)
-            template.destroy()
-        self.is_ready, self.amplification = True, 1.0
+        self.ksp.setType("cg" if symmetric else "bcgs")
+        self.products_per_iteration, self.amplification = 1 if symmetric else 2, 1.0
 
     def step(self, residual: np.ndarray, reduction: float) -> np.ndarray:
-        assert self._solve is not None
+        self._solve = self._solve or LinearSolve(self.system, self.system.host.vector)
         self.ksp.setTolerances(rtol=self.choose_tolerance(reduction))
         return -self._solve(self.ksp, residual, must_converge=True)
 
     def destroy(self) -> None:
         super().destroy()
         self.ksp.destroy()
-        if self._own is not None:
-            self._own.destroy()
 
-    def _assemble(self, point: Iterate) -> Any:
+
+class FusedJacobian(FrozenJacobian):
+    """The same on a matrix of our own, assembled by the fused kernel.
+
+    Raises:
+        Unsupported: The Jacobian cannot be fused.
+    """
+
+    name = InexactJacobian.name
+    products_per_iteration = 1
+
+    def __init__(self, system: System, iteration_limit: int) -> None:
+        super().__init__(system)
+        forms = system.host.forms
+        blocks = forms.jacobian_diagonal if forms and system.evaluator.name != "stock" else None
+        if not blocks or len(blocks) > 1:
+            raise Unsupported("the Jacobian is blocked, or is not the stock one")
+        self.form = FusedForm(system.ranks, blocks[0], "matrix")
+        self._limit = iteration_limit
+        self._krylov: FusedKrylov | None = None
+
+    def prepare(self, point: Iterate) -> None:
         system = self.system
-        if self.fused is not None and self._own is None:
+        if self._krylov is None:
             try:
-                self._own = FusedMatrix(system.ranks, self.fused)
-            except Unsupported:
-                self.fused = None
-        if self._own is None:
-            return system.linearise(point)
-        assert isinstance(system.evaluator, FormResidual)
+                self._krylov = FusedKrylov(
+                    system, FusedMatrix(system.ranks, self.form), self._limit
+                )
+            except Unsupported as refusal:
+                raise Breakdown(Reason.LINEAR_SOLVE_FAILED) from refusal
         system.tally.jacobian_assemblies += 1
         system.layout.load(point.x if point.origin is None else point.origin)
-        self._own.assemble(system.evaluator.constrained_local[0])
-        return self._own.matrix
+        self._krylov.assemble()
+        self.amplification = 1.0
+
+    def step(self, residual: np.ndarray, reduction: float) -> np.ndarray:
+        assert self._krylov is not None
+        return self._krylov.solve(-residual, self.choose_tolerance(reduction))

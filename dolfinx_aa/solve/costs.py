@@ -4,6 +4,7 @@ The unit is about a nanosecond on one core. Only ratios matter, and only to a fa
 three: they decide when to change the operator, never when to stop.
 """
 
+import math
 from typing import Any
 
 from dolfinx_aa.system.residuals import FormResidual
@@ -20,6 +21,7 @@ class Costs:
     Attributes:
         iteration: One sub-iteration without its operator.
         krylov_iteration: One product with the Jacobian, with the vector work around it.
+        fused_product: The same with the fused matrix, from Python.
         assembly: One stock Jacobian.
     """
 
@@ -38,15 +40,21 @@ class Costs:
         share = self._unknowns / self._ranks.size
 
         residual = 25 * cells * width**1.4 / self._ranks.size
-        self.assembly = 50 * cells * width**2 / self._ranks.size + 200e3
+        self.assembly = 35 * cells * width**2 / self._ranks.size + 200e3
         if isinstance(system.evaluator, FormResidual) and system.evaluator.name != "stock":
             fused = self.of_kernels(
                 [k for each in system.evaluator.assemblers for k in each.kernels]
             )
             residual = fused + (residual if system.evaluator.name == "mixed" else 0)
-            self.assembly = max(self.assembly, 10 * fused)
+            self.assembly += 0.3 * width**2 * fused  # a costly residual has a costly Jacobian
         self.iteration = residual + 10 * share + _PYTHON_PER_ITERATION
+        self.fused_product = 0.3 * self._entries + share + 30e3
         self.krylov_iteration = 0.6 * self._entries + 2 * share + 3e3
+
+    def iterations_per_digit(self, mass_share: float) -> float:
+        """A Krylov method's, for a condition number of 2/mass_share, or of h⁻² if there is no mass."""
+        smallest = 10 * self._unknowns ** (-2 / self._dimension)
+        return 1.15 * math.sqrt(2 / (max(mass_share, 0.0) + smallest))
 
     def of_kernels(self, kernels: list[Any]) -> float:
         """One call of each fused kernel."""
@@ -54,11 +62,16 @@ class Costs:
 
     def of_fused_jacobian(self, kernels: list[Any]) -> float:
         """One fused assembly, with the passes over the matrix that follow it."""
-        return 1.5 * self.of_kernels(kernels) + 6 * self.krylov_iteration + 300e3
+        return 1.5 * self.of_kernels(kernels) + 6 * self.fused_product + 300e3
+
+    @staticmethod
+    def is_direct(ksp: Any) -> bool:
+        """Whether it factors the matrix."""
+        return ksp.getPC().getType() in ("lu", "cholesky")
 
     def of_user_solver(self, ksp: Any) -> tuple[float, float]:
         """Its set-up for a new matrix, and one solve."""
-        if ksp.getPC().getType() not in ("lu", "cholesky"):
+        if not self.is_direct(ksp):
             return 60 * self.krylov_iteration, 60 * self.krylov_iteration
         # Nested dissection: n^1.5 and n log n in 2D, n² and n^(4/3) in 3D.
         growth, entries = self._unknowns / _REFERENCE_SIZE, self._entries

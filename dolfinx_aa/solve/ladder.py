@@ -9,10 +9,11 @@ import math
 
 import numpy as np
 
+from dolfinx_aa.fused import Unsupported
 from dolfinx_aa.operators import Operator
 from dolfinx_aa.operators.explicit import Explicit, explicit_operator
-from dolfinx_aa.operators.jacobian import FrozenJacobian, InexactJacobian
-from dolfinx_aa.result import Reason
+from dolfinx_aa.operators.jacobian import FrozenJacobian, FusedJacobian, InexactJacobian
+from dolfinx_aa.result import Breakdown, Reason
 from dolfinx_aa.solve.costs import Costs
 from dolfinx_aa.solve.policy import Policy
 from dolfinx_aa.solve.progress import Progress
@@ -23,6 +24,7 @@ _MASS_ITERATIONS_PER_DIGIT = 7.0  # more than any common element's mass matrix a
 _FRESH_DIGITS = 2.0  # gained in an iteration with a fresh Jacobian
 _DIGITS_PER_SOLVE = 8.0
 _NEWTON_REGION = 0.35  # beyond this first contraction a frozen Jacobian may find another root
+_USUAL_MOVES = 4.0  # unless it goes no further than this many of the last step's increments
 _COMPARABLE_FIELDS = 1e3
 _SLOW = Reason.SUB_ITERATION_LIMIT  # a run that converges, but not fast enough to pay
 
@@ -30,8 +32,8 @@ _SLOW = Reason.SUB_ITERATION_LIMIT  # a run that converges, but not fast enough 
 class Backoff:
     """Bars a choice for a number of solves that doubles each time it disappoints."""
 
-    def __init__(self, longest: int) -> None:
-        self.remaining, self._next, self._longest = 0, 1, longest
+    def __init__(self, first: int, longest: int) -> None:
+        self.remaining, self._next, self._first, self._longest = 0, first, first, longest
 
     def strike(self) -> None:
         """It disappointed."""
@@ -43,7 +45,7 @@ class Backoff:
 
     def forgive(self) -> None:
         """It served."""
-        self._next = 1
+        self._next = self._first
 
 
 class Ladder(Policy):
@@ -59,11 +61,13 @@ class Ladder(Policy):
         self._system, self._costs, self._explicit_limit = system, Costs(system), explicit_limit
         self.has_last_resort = not jacobian_only
         self._explicit = None if jacobian_only else explicit_operator(system)
-        self._inexact: InexactJacobian | None = None
+        self._inexact: InexactJacobian | FusedJacobian | None = None
         self.exact = FrozenJacobian(system)
         self._current: Operator | None = None
-        self._explicit_bar, self._inexact_bar, self._own_bar = Backoff(64), Backoff(256), Backoff(8)
-        self._inexact_assembly = self._costs.assembly
+        self._explicit_bar, self._inexact_bar = Backoff(4, 64), Backoff(32, 1024)
+        self._own_bar = Backoff(1, 8)
+        self._usual_move = self._move = 0.0
+        self._inexact_assembly, self._product = self._costs.assembly, self._costs.krylov_iteration
         self._regret = self._krylov_regret = 0.0
         self._is_fresh = self._made_progress = self._fields_comparable = False
         self._max_it = self._linear_iterations = 0
@@ -115,6 +119,7 @@ class Ladder(Policy):
         return self._rebuild(point)
 
     def finish(self, used_last_resort: bool, converged: bool) -> None:
+        self._usual_move, self._move = self._move if converged else 0.0, 0.0
         if used_last_resort:
             self._current = None
             if converged and not self._own_bar.remaining:
@@ -144,18 +149,21 @@ class Ladder(Policy):
             if self._explicit_pays(explicit.mass_share):
                 self._current = explicit
                 return explicit
-            self._explicit_bar.strike()
         if self._system.tally.jacobian_assemblies >= self._max_it:
             return None
         operator = self._inexact_operator() if self._may_solve_inexactly() else self.exact
-        operator.prepare(point)
+        try:
+            operator.prepare(point)
+        except Breakdown:
+            self._inexact_bar.strike()
+            return self._rebuild(point) if operator is self._inexact else None
         self._current = operator
         return operator
 
     def _explicit_pays(self, mass_share: float) -> bool:
         if mass_share >= _MASS_DOMINATES or mass_share <= _NO_MASS:
             return mass_share >= _MASS_DOMINATES
-        per_digit = _iterations_per_digit(mass_share)
+        per_digit = self._costs.iterations_per_digit(mass_share)
         build, digit = self._jacobian_costs(per_digit)
         return 2 * _DIGITS_PER_SOLVE * (per_digit * self._costs.iteration - digit) < build
 
@@ -164,7 +172,7 @@ class Ladder(Policy):
         costs = self._costs
         if self._may_solve_inexactly():
             self._inexact_operator()
-            digit = costs.iteration / _FRESH_DIGITS + per_digit * costs.krylov_iteration
+            digit = costs.iteration / _FRESH_DIGITS + per_digit * self._product
             return 2 * self._inexact_assembly, digit
         set_up, solve = costs.of_user_solver(self._system.host.ksp)
         return 1.5 * costs.assembly + set_up, (costs.iteration + solve) / _FRESH_DIGITS
@@ -172,18 +180,27 @@ class Ladder(Policy):
     def _may_solve_inexactly(self) -> bool:
         saddle_point = self._explicit is not None and self._explicit.has_zero_diagonal
         allowed = self.has_last_resort and self._fields_comparable and not saddle_point
-        return (
-            allowed and not self._inexact_bar.remaining and not self._system.host.needs_own_solver()
+        if not allowed or self._inexact_bar.remaining or self._system.host.needs_own_solver():
+            return False
+        if not self._costs.is_direct(self._system.host.ksp):
+            return True
+        per_digit = self._costs.iterations_per_digit(
+            self._explicit.mass_share if self._explicit else 0
         )
+        set_up, solve = self._costs.of_user_solver(self._system.host.ksp)
+        return 5 * per_digit * self._costs.fused_product < 3 * solve + set_up / 4
 
-    def _inexact_operator(self) -> InexactJacobian:
+    def _inexact_operator(self) -> InexactJacobian | FusedJacobian:
         if self._inexact is None:
             costs = self._costs
             exact = costs.assembly + sum(costs.of_user_solver(self._system.host.ksp))
             limit = int(min(max(0.25 * exact / costs.krylov_iteration, 50), 2000))
-            self._inexact = InexactJacobian(self._system, limit)
-            if self._inexact.fused is not None:
-                self._inexact_assembly = costs.of_fused_jacobian(self._inexact.fused.kernels)
+            try:
+                self._inexact = fused = FusedJacobian(self._system, 3 * limit)
+                self._inexact_assembly = costs.of_fused_jacobian(fused.form.kernels)
+                self._product = costs.fused_product
+            except Unsupported:
+                self._inexact = InexactJacobian(self._system, limit)
         return self._inexact
 
     def _review_explicit(self, progress: Progress, digits_left: float) -> Reason | None:
@@ -196,13 +213,15 @@ class Ladder(Policy):
         if progress.iterations < 5 and self._explicit.mass_share >= _MASS_DOMINATES:
             return None
         if progress.iterations < 5:
-            per_digit = _iterations_per_digit(self._explicit.mass_share)
+            per_digit = self._costs.iterations_per_digit(self._explicit.mass_share)
         else:
             per_digit = 1 / max(-math.log10(max(progress.contraction(8), 1e-16)), 1e-3)
         if per_digit <= _MASS_ITERATIONS_PER_DIGIT and self._explicit.mass_share >= _MASS_DOMINATES:
             return None
         build, digit = self._jacobian_costs(per_digit)
-        waste = max(self._costs.iteration - digit / per_digit, 0.25 * self._costs.iteration)
+        waste = max(self._costs.iteration - digit / per_digit, 0.0)
+        if per_digit > 3 * _MASS_ITERATIONS_PER_DIGIT:  # a Krylov method would not stall like this
+            waste = max(waste, 0.5 * self._costs.iteration)
         self._regret += waste
         return _SLOW if self._regret + waste * per_digit * digits_left > build else None
 
@@ -216,14 +235,16 @@ class Ladder(Policy):
         if progress.merits[-1] > 1e3 * min(progress.merits) or progress.iterations_since_best() > 4:
             return Reason.DIVERGED
         too_far = last > (_NEWTON_REGION if self._is_fresh else 2 * _NEWTON_REGION)
+        self._move = progress.moved_in_norm
+        too_far = too_far and self._move > _USUAL_MOVES * self._usual_move
         if self.has_last_resort and may_rebuild and progress.iterations == 1 and too_far:
             return _SLOW
 
         set_up, solve = costs.of_user_solver(self._system.host.ksp)
         build, iteration = costs.assembly + set_up, costs.iteration + solve
         if operator is self._inexact:
-            krylov = (tally.linear_iterations - self._linear_iterations) * costs.krylov_iteration
-            krylov *= 2 if self._inexact.ksp.getType() == "bcgs" else 1
+            krylov = (tally.linear_iterations - self._linear_iterations) * self._product
+            krylov *= self._inexact.products_per_iteration
             self._krylov_regret = max(self._krylov_regret + krylov - solve, 0.0)
             if self._krylov_regret > build and may_rebuild:
                 self._krylov_regret = 0.0
@@ -244,8 +265,3 @@ class Ladder(Policy):
         ):
             return _SLOW
         return None
-
-
-def _iterations_per_digit(mass_share: float) -> float:
-    """A Krylov method's, for a condition number of 2/mass_share."""
-    return 1.15 * math.sqrt(2 / mass_share)

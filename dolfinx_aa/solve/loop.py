@@ -10,7 +10,7 @@ from dolfinx_aa.operators.linear import FormMatrix
 from dolfinx_aa.options import Options
 from dolfinx_aa.result import Breakdown, Reason
 from dolfinx_aa.solve.policy import Policy
-from dolfinx_aa.solve.progress import Progress
+from dolfinx_aa.solve.progress import Progress, length
 from dolfinx_aa.solve.request import Request, Status
 from dolfinx_aa.solve.stopping import StoppingTest
 from dolfinx_aa.system.system import Iterate, System
@@ -72,9 +72,11 @@ class Loop:
             if reason := self._test_step(point, step, progress, policy):
                 break
             damping = request.damping * policy.damping
-            x = anderson.advance(point.x + (step if damping == 1 else damping * step), products)
-            if progress.rescaled():
+            x = point.x + (step if damping == 1 else damping * step)
+            if products is None:
                 anderson.restart()
+            else:
+                x = anderson.advance(x, products)
             if request.update is not None:
                 x = request.update(point.x, x)
             point = system.evaluate(x)
@@ -108,7 +110,7 @@ class Loop:
             self.residual_norms[-1],
             float(np.linalg.norm(progress.size if progress and progress.merits else self.sizes)),
             step,
-            float(np.linalg.norm(progress.errors)) if progress and measured else math.inf,
+            length(progress.errors) if progress and measured else math.inf,
         )
 
     def mark_noise(self, progress: Progress) -> None:
@@ -133,15 +135,14 @@ class Loop:
 
     def _test_residual(self, point: Iterate, progress: Progress) -> Reason | None:
         residual = self.system.layout.norms(point.residual)[0]
-        norm = float(np.linalg.norm(residual))
+        norm = length(residual)
         self._note(point, norm, progress, None)
         if not math.isfinite(norm):
             return Reason.NOT_FINITE
         if not progress.merits:
             self.test.expect(norm)
-        if point.origin is not None or self._must_go_on():
-            return None
-        return self.test.on_residual(residual, progress, self.noise)
+        reason = self.test.on_residual(residual, progress, self.noise)
+        return None if point.origin is not None or self._must_go_on() else reason
 
     def _test_step(
         self, point: Iterate, step: np.ndarray, progress: Progress, policy: Policy
@@ -174,9 +175,7 @@ class Loop:
         iteration = len(self.residual_norms)
         if not progress.iterations or iteration < self._next_rounding_check:
             return None
-        tiny = np.linalg.norm(progress.steps[-1]) <= self.system.layout.eps**0.75 * np.linalg.norm(
-            progress.size
-        )
+        tiny = length(progress.steps[-1]) <= self.system.layout.eps**0.75 * progress.size_norm
         if not tiny or progress.contraction(1) < 0.3:
             return None
         self._next_rounding_check = iteration + _ROUNDING_CHECK_INTERVAL

@@ -12,8 +12,9 @@ import numpy as np
 from dolfinx_aa.anderson.basis import Basis
 from dolfinx_aa.system.system import Iterate, System
 
-DEFAULT_ORDER = 8
+DEFAULT_ORDER = 10
 _SPARE_DIRECTIONS = 4
+_ALREADY_HOLDS = 1e-3
 _SAME_STATE = 0.01  # of the last increment
 _STEP_SIZE_CHANGE = 0.02  # a guess that is off by this much, along itself, signals a new Δt
 
@@ -113,25 +114,19 @@ class Predictor:
         system = self._system
         increment[system.constrained] = 0
         trial = system.evaluate(start.x + increment)
-        change = start.residual - trial.residual
-        pairs = (
-            (start.residual,) * 2,
-            (trial.residual,) * 2,
-            (change,) * 2,
-            (change, start.residual),
-        )
-        before, after, spread, overlap = system.ranks.sum(
-            np.array([np.vdot(*p).real for p in pairs])
-        )
+        norms = system.layout.norms(start.residual, trial.residual, start.residual - trial.residual)
+        # An equation with no time derivative holds at the start, so any guess would look worse.
+        judged = norms[0] >= _ALREADY_HOLDS * norms[0].max()
+        before, after, spread = (norms[:, judged] ** 2).sum(axis=1)
+        if not np.isfinite(norms).all():
+            return start
         # F is nearly linear along the increment, which gives the length that suits a new Δt.
+        overlap = (before + spread - after) / 2
         length = overlap / spread
-        if (
-            abs(length - 1) > _STEP_SIZE_CHANGE
-            and 0 < length < 10
-            and before - length * overlap < 0.1 * min(after, before)
-        ):
+        promising = before - length * overlap < 0.1 * min(after, before)
+        if promising and abs(length - 1) > _STEP_SIZE_CHANGE and 0 < length < 10:
             rescaled = system.evaluate(start.x + float(length) * increment)
-            if (squared := system.ranks.norm(rescaled.residual) ** 2) < after:
+            if (squared := (system.layout.norms(rescaled.residual)[0, judged] ** 2).sum()) < after:
                 trial, after = rescaled, squared
         if not after < before:
             return start

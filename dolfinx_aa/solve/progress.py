@@ -13,16 +13,15 @@ from dolfinx_aa.system.system import Iterate
 _RATE_WINDOW = 3
 _SLOWEST_RATE = 1 - 1e-4
 _RESCALE_RATIO = 100.0
+_SETTLED = 1e-3
 
 
 class Progress:
     """Norms are by field. A merit is the norm of a step with each field scaled to its own size.
 
     Attributes:
-        residual: ‖F‖ at the last iterate.
-        size: ‖x‖.
+        size: ‖x‖ at the last iterate.
         moved: ‖x - x₀‖, from the start of the solve.
-        taken: The norm of the update that led to it.
         errors: The estimated ‖x - x*‖.
         norm_ratio: The user's norm of the last step, over its Euclidean norm.
         merits: One for each iterate of this run.
@@ -39,7 +38,8 @@ class Progress:
     ) -> None:
         self._layout, self._operator, self._start = layout, operator, start
         self._noise, self._norm = noise, norm
-        self.residual = self.size = self.moved = self.taken = np.zeros(layout.count)
+        self.size = self.moved = np.zeros(layout.count)
+        self.size_norm = 0.0
         self.errors = np.full(layout.count, np.inf)
         self.norm_ratio, self.taken_in_norm, self.moved_in_norm = 1.0, 0.0, 0.0
         self.steps: list[np.ndarray] = []
@@ -65,41 +65,61 @@ class Progress:
         """How long the merit has gone without a new low."""
         return self.iterations - self.merits.index(min(self.merits))
 
-    def measure(self, point: Iterate, step: np.ndarray, anderson: Anderson) -> np.ndarray:
+    def measure(self, point: Iterate, step: np.ndarray, anderson: Anderson) -> np.ndarray | None:
         """Take in an iterate and its plain step, in one reduction that Anderson shares.
 
         Returns:
-            Anderson's inner products.
+            Anderson's inner products, or None if the weights have changed under its window.
         """
         layout = self._layout
         if layout.count > 1 and self._weights is None:
             self._set_scales(np.maximum(*layout.norms(point.x, step)))
-        last_x, last_step = self._last or (point.x, step)
-        update, moved = point.x - last_x, point.x - self._start
-        vectors = point.residual, point.x, moved, update, step, step - last_step
-        local = [layout.local_squares(vector) for vector in vectors]
+        weighted = step if self._weights is None else step * self._weights
+        last_x, last_weighted = self._last or (point.x, weighted)
+        self._last = point.x, weighted
+        update = point.x - last_x
+        weighted_update = update if self._weights is None else update * self._weights
+        wholes = point.residual, weighted_update, weighted - last_weighted
+        local = [np.array([np.vdot(v, v).real for v in wholes]), layout.local_squares(step)]
+
+        # Sizes settle after a few iterations, and a pass over a vector is not free.
+        sizing = self._norm is not None or not (self.errors <= _SETTLED * self.moved).all()
+        if sizing:
+            moved = point.x - self._start
+            local += [layout.local_squares(point.x), layout.local_squares(moved)]
         if self._norm is not None:
             local.append(np.array([np.vdot(v, self._norm.times(v)) for v in (step, update, moved)]))
-        products = anderson.local_products(step if self._weights is None else step * self._weights)
+        elif self._weights is not None:
+            local.append(np.array([np.vdot(update, update).real]))
+        products = anderson.local_products(weighted)
         sums = layout.ranks.sum(np.concatenate([*local, products]))
 
-        shared = len(sums) - len(products)
+        shared, count = len(sums) - len(products), layout.count
         norms = np.sqrt(np.abs(sums[:shared]))
-        by_field = norms[: len(vectors) * layout.count].reshape(len(vectors), -1)
-        self.residual, self.size, self.moved, self.taken, steps, changes = by_field
-        in_norm = norms[-3:] if self._norm else map(_length, (steps, self.taken, self.moved))
-        step_in_norm, self.taken_in_norm, self.moved_in_norm = in_norm
-        self.norm_ratio = step_in_norm / _length(steps) if steps.any() else 1.0
-        self._last = point.x, step
-        self._record(point, steps, changes)
-        return sums[shared:]
+        residual, taken, change = norms[:3].tolist()
+        steps = norms[3 : 3 + count]
+        if sizing:
+            self.size, self.moved = norms[3 + count : 3 + 3 * count].reshape(2, count)
+            self.size_norm, self.moved_in_norm = length(self.size), length(self.moved)
+        if self._norm is None:
+            self.taken_in_norm = taken if self._weights is None else float(norms[-1])
+        else:
+            step_in_norm, self.taken_in_norm, self.moved_in_norm = norms[-3:].tolist()
+            self.norm_ratio = step_in_norm / length(steps) if steps.any() else 1.0
+        self.residual_norms.append(residual)
+        rescaled = self._rescale(steps)
+        self._record(point, steps, taken, 0.0 if rescaled else change)
+        return None if rescaled else sums[shared:]
 
-    def rescaled(self) -> bool:
-        """If a field has outgrown its scale, weigh the fields afresh and say so."""
-        if self._weights is None or not np.any(self.size > _RESCALE_RATIO * self._scales):
+    def _rescale(self, steps: np.ndarray) -> bool:
+        """If a field has outgrown its scale, as one that starts from zero will, weigh afresh."""
+        sizes = np.maximum(self.size, steps)
+        outgrown = self._weights is not None and (sizes > _RESCALE_RATIO * self._scales).any()
+        if not outgrown or not np.isfinite(sizes).all():
             return False
-        self._set_scales(np.maximum(self.size, self._scales))
-        self.merits = [_length(steps / self._scales) for steps in self.steps]
+        self._set_scales(np.maximum(sizes, self._scales))
+        self._last = None
+        self.merits = [length(earlier / self._scales) for earlier in self.steps]
         return True
 
     def _set_scales(self, sizes: np.ndarray) -> None:
@@ -108,9 +128,8 @@ class Progress:
         weights = (largest / self._scales)[self._layout.labels]
         self._weights = weights.astype(np.finfo(self._layout.dtype).dtype)
 
-    def _record(self, point: Iterate, steps: np.ndarray, changes: np.ndarray) -> None:
-        merit = _length(steps / self._scales)
-        self.residual_norms.append(_length(self.residual))
+    def _record(self, point: Iterate, steps: np.ndarray, taken: float, change: float) -> None:
+        merit = length(steps / self._scales)
         if not math.isfinite(merit + self.residual_norms[-1]):
             merit = math.inf
         if self.best is None or merit < min(self.merits):
@@ -121,17 +140,15 @@ class Progress:
             self.errors = np.full_like(steps, np.inf)
             return
 
-        operator, change = self._operator, _length(changes / self._scales)
-        if change > 1e3 * self._layout.eps * _length(self.size / self._scales):
-            operator.amplification = max(
-                operator.amplification, _length(self.taken / self._scales) / change
-            )
-        self.errors = operator.amplification * steps
+        operator = self._operator
+        if change > 1e3 * self._layout.eps * self.size_norm:
+            operator.amplification = max(operator.amplification, taken / change)
+        factor = operator.amplification
         if window := min(_RATE_WINDOW, self.iterations):
             # A stall also takes small steps; what remains is the sum of all the steps to come.
-            mean = np.nan_to_num(steps / self.steps[-1 - window]) ** (1 / window)
-            rate = np.minimum(mean, _SLOWEST_RATE)
-            self.errors = np.maximum(self.errors, steps / (1 - rate))
+            rate = np.fmin((steps / self.steps[-1 - window]) ** (1 / window), _SLOWEST_RATE)
+            factor = np.maximum(factor, 1 / (1 - rate))
+        self.errors = factor * steps
 
 
 def still_noise(noise: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -139,5 +156,6 @@ def still_noise(noise: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return noise & (sizes <= 1e-8 * sizes.max())
 
 
-def _length(norms: np.ndarray) -> float:
+def length(norms: np.ndarray) -> float:
+    """The norm of the whole, from those of its fields."""
     return math.hypot(*norms.tolist())

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_aa.options import Options
 from dolfinx_aa.result import Reason
-from dolfinx_aa.solve.progress import Progress, still_noise
+from dolfinx_aa.solve.progress import Progress, length, still_noise
 from dolfinx_aa.solve.request import Request
 
 MARGIN = 0.1
@@ -45,6 +45,7 @@ class StoppingTest:
             options.is_published_iteration and len(sizes) == 1
         )
         self._first_step: float | None = None
+        self._residual = np.zeros_like(sizes)
         self.reduction = self._residual_reduction(residual_norm) or 1e-8
 
     def accepts_incoming(self) -> bool:
@@ -61,12 +62,13 @@ class StoppingTest:
         self, residual: np.ndarray, progress: Progress, noise: np.ndarray
     ) -> Reason | None:
         """Test on F alone, to save the last solve with P. The errors follow F from the last."""
-        norm = float(np.linalg.norm(residual))
+        norm = length(residual)
         if norm == 0 or (self._trusts_residual and norm < self.residual_tolerance):
             return Reason.CONVERGED_RESIDUAL
+        previous, self._residual = self._residual, residual
         if not progress.merits:
             return None
-        errors = progress.errors * np.nan_to_num(residual / progress.residual).max()
+        errors = progress.errors * np.fmax(residual / previous, 0).max()
         fields = self._field_reduction(errors, progress, noise)
         script = self._residual_reduction(norm)
         if self._request.test is None and script > 1 and fields >= 1:
@@ -98,7 +100,7 @@ class StoppingTest:
 
     def at_rounding_error(self, progress: Progress) -> Reason | None:
         """The verdict on an iterate that cannot be improved: what Newton's tests make of it."""
-        norm, step = progress.residual_norms[-1], float(np.linalg.norm(progress.steps[-1]))
+        norm, step = progress.residual_norms[-1], length(progress.steps[-1])
         if norm < max(
             self.residual_tolerance, self._request.residual_per_step * progress.moved_in_norm
         ):
@@ -112,7 +114,7 @@ class StoppingTest:
             return None
         if self._first_step is None:
             self._first_step = progress.taken_in_norm
-        request, size = self._request, float(np.linalg.norm(progress.size))
+        request, size = self._request, progress.size_norm
         tolerance = max(
             request.step_atol, request.step_rtol * self._first_step, request.step_stol * size
         )
@@ -122,19 +124,17 @@ class StoppingTest:
         return self.residual_tolerance / norm if norm else math.inf
 
     def _step_tolerance(self, progress: Progress) -> float:
-        request, size = self._request, float(np.linalg.norm(progress.size))
+        request, size = self._request, progress.size_norm
         return max(
             request.step_atol, request.step_rtol * progress.moved_in_norm, request.step_stol * size
         )
 
     def _step_reduction(self, errors: np.ndarray, progress: Progress) -> float:
         error, tolerance = (
-            float(np.linalg.norm(errors)) * progress.norm_ratio,
+            length(errors) * progress.norm_ratio,
             self._step_tolerance(progress),
         )
-        floor = (
-            _ROUNDING_ULPS * self._eps * float(np.linalg.norm(progress.size)) * progress.norm_ratio
-        )
+        floor = _ROUNDING_ULPS * self._eps * progress.size_norm * progress.norm_ratio
         target = min(tolerance, max(MARGIN * tolerance, floor))
         return target / error if error else (math.inf if target else 0.0)
 
@@ -144,13 +144,15 @@ class StoppingTest:
         loosest = max(request.residual_rtol, request.step_rtol, request.step_stol, _LOOSEST_IMPLIED)
         if request.test is not None or progress is None:
             return loosest
-        size = float(np.linalg.norm(progress.size)) * progress.norm_ratio
+        size = progress.size_norm * progress.norm_ratio
         by_step = self._step_tolerance(progress) / size if size else 0.0
         return min(max(self.residual_tolerance / self._first_norm, by_step), loosest)
 
     def _field_reduction(self, errors: np.ndarray, progress: Progress, noise: np.ndarray) -> float:
         sizes = np.maximum(progress.size, _VANISHED * self._first_sizes)
-        sizes = np.where(still_noise(noise, sizes), sizes.max(), sizes)
+        if noise.any():
+            sizes = np.where(still_noise(noise, sizes), sizes.max(), sizes)
         accuracy = max(MARGIN * self._implied_accuracy(progress), 10 * _ROUNDING_ULPS * self._eps)
-        ratios = np.divide(accuracy * sizes, errors, np.full_like(sizes, np.inf), where=errors != 0)
-        return float(np.nan_to_num(ratios.min(), posinf=np.inf))
+        pairs = zip(sizes.tolist(), errors.tolist(), strict=True)
+        ratios = [accuracy * size / error if error else math.inf for size, error in pairs]
+        return 0.0 if math.isnan(sum(ratios)) else min(ratios)

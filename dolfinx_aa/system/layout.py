@@ -88,7 +88,7 @@ class Layout:
         """Write x to the unknowns and update their ghosts."""
         for u, array, block in zip(self.functions, self._arrays, self.blocks, strict=True):
             array[: block.stop - block.start] = x[block]
-            self._exchange(u.x.scatter_forward)
+            self.exchange(u.x.scatter_forward)
 
     def assemble(self, add_to: Callable[[int, np.ndarray], None]) -> np.ndarray:
         """Sum over ranks what ``add_to(index, array)`` adds for each unknown."""
@@ -105,7 +105,7 @@ class Layout:
         for index, vector in enumerate(self._sums):
             vector.array.fill(0)
             add_to(index, vector.array)
-            self._exchange(vector.scatter_reverse, la.InsertMode.add)
+            self.exchange(vector.scatter_reverse, la.InsertMode.add)
         return self.owned([vector.array for vector in self._sums])
 
     def local_sums(self, values: np.ndarray) -> np.ndarray:
@@ -129,7 +129,8 @@ class Layout:
         squares = np.concatenate([self.local_squares(vector) for vector in vectors])
         return np.sqrt(self.ranks.sum(squares)).reshape(len(vectors), self.count)
 
-    def _exchange(self, scatter: Callable[..., None], *arguments: Any) -> None:
+    def exchange(self, scatter: Callable[..., None], *arguments: Any) -> None:
+        """Make a ghost exchange, counted and timed."""
         self.exchanges += 1
         if self.ranks.size > 1:
             start = perf_counter()

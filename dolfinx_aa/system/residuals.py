@@ -18,7 +18,6 @@ class FormResidual:
 
     Attributes:
         constrained: The owned Dirichlet entries, where F is zero.
-        constrained_local: Those of each unknown, ghosts included.
     """
 
     def __init__(self, layout: Layout, forms: list[Any], fused: bool) -> None:
@@ -28,7 +27,6 @@ class FormResidual:
         some_fused = any(each.kernels for each in self.assemblers)
         self.name = ("mixed" if self.note else "fused") if some_fused else "stock"
         self.constrained = np.zeros(0, np.intp)
-        self.constrained_local: list[np.ndarray] = []
         self._bcs: list[Any] | None = None
         self._bcs_by_unknown: list[list[Any]] = []
 
@@ -59,7 +57,6 @@ class FormResidual:
                 mask[bc.dof_indices()[0]] = True
             self._bcs_by_unknown.append(own)
             masks.append(mask)
-        self.constrained_local = [np.flatnonzero(mask) for mask in masks]
         self.constrained = np.flatnonzero(self._layout.owned(masks))
 
 

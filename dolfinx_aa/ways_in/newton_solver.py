@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from dolfinx import fem, log
 from mpi4py import MPI
+
+from dolfinx import fem, log
 from petsc4py import PETSc
 
 from dolfinx_aa.checks import require_integer, require_number

@@ -6,8 +6,9 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from dolfinx import fem
 from mpi4py import MPI
+
+from dolfinx import fem
 
 from dolfinx_aa import compat
 from dolfinx_aa.ways_in import comparison
