@@ -102,12 +102,6 @@ def facet_permutations(native_mesh: Any) -> np.ndarray:
     return native_mesh.topology.get_facet_permutations().reshape(cells, -1 if cells else 0)
 
 
-def element_signature(native_space: Any) -> str:
-    """Text that is equal for equal elements, mixed ones included."""
-    signature = native_space.element.signature
-    return signature() if callable(signature) else signature
-
-
 def create_vector(form: Any) -> Any:
     """A ghosted PETSc vector for a linear form."""
     return fem.petsc.create_vector(form.function_spaces[0] if VERSION >= (0, 10) else form)

@@ -96,6 +96,7 @@ def _require_bilinear(name: str, form: Any) -> None:
             if block is not None:
                 _require_bilinear(name, block)
         return
+    rank: int | None
     if isinstance(form, ufl.Form):
         rank = len({argument.number() for argument in form.arguments()})
     else:

@@ -26,7 +26,7 @@ def main() -> None:
             command.add_argument(
                 f"--{field.name}", default=field.default, help="default: %(default)s", **reading
             )
-    given = {
+    given: dict[str, Any] = {
         k: tuple(v) if isinstance(v, list) else v for k, v in vars(parser.parse_args()).items()
     }
     kind, path = KINDS[given.pop("name")], given.pop("out")

@@ -55,7 +55,7 @@ class Geometry(ABC):
                 gmsh.model.addPhysicalGroup(self.dimension, cells, 100, "domain")
                 gmsh.option.setNumber("Mesh.Binary", 1)
                 gmsh.write(f"{scratch}/mesh.msh")
-                # The file leaves out construction points, and DOLFINx refuses gaps in the numbering.
+                # Construction points leave gaps in the numbering, which DOLFINx refuses.
                 gmsh.clear()
                 gmsh.merge(f"{scratch}/mesh.msh")
                 gmsh.model.mesh.renumberNodes()
@@ -67,7 +67,6 @@ class Geometry(ABC):
         """The mesh, distributed over ``comm`` (by default, all ranks). Collective."""
         from mpi4py import MPI
 
-        # isort: split
         from dolfinx.io.gmsh import model_to_mesh
 
         comm = comm or MPI.COMM_WORLD

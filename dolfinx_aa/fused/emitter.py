@@ -11,6 +11,7 @@ Target = Literal["vector", "diagonal", "matrix"]
 SLICE = 8
 """Rows that the matrix of sparse.c interleaves."""
 
+_BUFFERED_ENTRIES = 64
 _STATEMENT_LIMIT = {"vector": 12_000, "diagonal": 6_000, "matrix": 4_000}
 _LARGEST_TENSOR = {"vector": 400, "diagonal": 100, "matrix": 27}  # rows
 
@@ -62,6 +63,13 @@ class _Emitter:
         uniform = self._define([n for n in self._needed if self._nodes[n].level <= Level.UNIFORM])
         scalar = "float" if signature.target == "matrix" else "double"
         per_cell = self._cell_statements()
+        # Scattering a few batches later keeps its dependent additions out of the kernel's way.
+        batches = max(1, _BUFFERED_ENTRIES // max(len(self._entries), 1))
+        each_batch = [
+            f"for (int64_t b = 0, e = first; b < {batches} && e < end; ++b, e += LANES) {{",
+            "const int lanes = end - e < LANES ? end - e : LANES;",
+            "vd* A = tensors[b];",
+        ]
         tables = [
             f"static const double {name}{''.join(f'[{n}]' for n in table.shape)} = "
             f"{{{', '.join(map(repr, table.ravel().tolist()))}}};"
@@ -79,13 +87,17 @@ class _Emitter:
             "const int32_t* entity = group + 2;",
             "const int64_t end = group[1];",
             *uniform,
-            "for (int64_t e = group[0]; e < end; e += LANES) {",
-            "const int lanes = end - e < LANES ? end - e : LANES;",
+            f"for (int64_t first = group[0]; first < end; first += {batches} * LANES) {{",
+            f"vd tensors[{batches}][{len(self._entries) or 1}];",
+            *each_batch,
             "#define ROW(lane, map, width) map + (e + (lane < lanes ? lane : 0)) * width",
             *(f"const int32_t* rows{m}[] = EACH(ROW, map{m}, {w});" for m, w in widths.items()),
             *per_cell,
+            *(f"A[{k}] = t{n};" for k, n in enumerate(self._entries.values())),
+            "}",
+            *each_batch,
             *self._scatter(),
-            "}}}",
+            "}}}}",
         ]
         return "\n".join(lines) + "\n"
 
@@ -156,7 +168,6 @@ class _Emitter:
     def _scatter(self) -> list[str]:
         rows, width, block = self._signature.test
         lines = [
-            f"const vd A[] = {{{', '.join(f't{n}' for n in self._entries.values())}}};",
             "for (int l = 0; l < lanes; ++l) {",
             f"const int32_t* dofs = map{rows} + (e + l) * {width};",
         ]

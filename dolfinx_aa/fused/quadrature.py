@@ -108,7 +108,8 @@ class _Summer:
 
     def _interpolant(self, node: int) -> list[tuple[int, tuple[int, ...]]]:
         """The node as Σ value·table, if it is a coefficient's value or derivative at the point."""
-        graph, expansion, pending = self._graph, [], [node]
+        graph, pending = self._graph, [node]
+        expansion: list[tuple[int, tuple[int, ...]]] = []
         while pending:
             op, args, *_ = graph.nodes[pending.pop()]
             kinds = [graph.nodes[arg].op for arg in args]
@@ -123,7 +124,7 @@ class _Summer:
     def _terms(self, node: int) -> Terms:
         if node not in self._terms_of:
             terms = self._expand(node)
-            whole = {(node, ()): self._graph.one}
+            whole: Terms = {(node, ()): self._graph.one}
             self._terms_of[node] = terms if 0 < len(terms) <= _MOST_TERMS else whole
         return self._terms_of[node]
 

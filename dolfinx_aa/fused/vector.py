@@ -109,7 +109,8 @@ def _disturbed(form: Any, amplitude: float) -> Iterator[None]:
     generator = np.random.default_rng(0)
     try:
         for array in arrays:
-            scale = np.abs(array[np.isfinite(array)]).max(initial=0.0) or 1.0
+            array[~np.isfinite(array)] = 0
+            scale = np.abs(array).max(initial=0.0) or 1.0
             array += amplitude * scale * generator.random(array.size)
         yield
     finally:

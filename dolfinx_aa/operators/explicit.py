@@ -62,9 +62,13 @@ class FusedDiagonal(Explicit):
     def prepare(self, point: Iterate) -> None:
         system, layout = self.system, self.system.layout
         layout.load(point.x if point.origin is None else point.origin)
-        diagonal = layout.assemble(lambda i, out: self._blocks[i] and self._blocks[i].add_to(out))
+        diagonal = layout.assemble(self._add_block)
         responses = field_responses(system, system.exact(point), np.ones(layout.size))
         self.adopt(diagonal, system.ranks.sum(layout.local_sums(responses)))
+
+    def _add_block(self, index: int, out: np.ndarray) -> None:
+        if self._blocks[index] is not None:
+            self._blocks[index].add_to(out)
 
 
 class ProbedDiagonal(Explicit):

@@ -52,7 +52,7 @@ class Costs:
         self.krylov_iteration = 0.6 * self._entries + 2 * share + 3e3
 
     def iterations_per_digit(self, mass_share: float) -> float:
-        """A Krylov method's, for a condition number of 2/mass_share, or of h⁻² if there is no mass."""
+        """A Krylov method's, for a condition number of 2/mass_share, or h⁻² with no mass."""
         smallest = 10 * self._unknowns ** (-2 / self._dimension)
         return 1.15 * math.sqrt(2 / (max(mass_share, 0.0) + smallest))
 

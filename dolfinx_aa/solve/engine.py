@@ -202,8 +202,9 @@ class Engine:
         if undecided and policy.has_last_resort:
             assert isinstance(policy, Ladder)
             reason, point = last_resort(loop, self._incoming, policy.exact)
-        elif undecided and reason is Reason.SUB_ITERATION_LIMIT:
-            reason = Reason.ITERATION_LIMIT
+        elif undecided and reason is Reason.SUB_ITERATION_LIMIT:  # too slow, and no way on
+            spent = system.tally.jacobian_assemblies >= loop.request.max_it
+            reason = Reason.ITERATION_LIMIT if spent else Reason.DIVERGED
         policy.finish(undecided and policy.has_last_resort, reason.converged)
         return reason, point
 

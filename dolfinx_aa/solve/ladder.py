@@ -253,7 +253,7 @@ class Ladder(Policy):
         self._linear_iterations = tally.linear_iterations
 
         gained = -math.log10(max(progress.contraction(3), 1e-16))
-        limited_by_solve = operator is self._inexact and last < 2 * operator.tolerance
+        limited_by_solve = last < 2 * operator.tolerance and operator is self._inexact
         waste = 0.0 if limited_by_solve else iteration * max(1 - gained / _FRESH_DIGITS, 0.0)
         self._regret += min(waste, iteration)
         forecast = waste * digits_left / max(gained, 0.02)

@@ -103,7 +103,9 @@ def _holds_ufl(form: Any) -> bool:
 
 def _same_space(left: Any, right: Any) -> bool:
     left, right = (getattr(space, "_cpp_object", space) for space in (left, right))
-    return left is right or (
-        left.mesh is right.mesh
-        and compat.element_signature(left) == compat.element_signature(right)
-    )
+    return left.mesh is right.mesh and _shape(left.dofmap) == _shape(right.dofmap)
+
+
+def _shape(dofmap: Any) -> tuple[int, int, int]:
+    """Elements cannot be compared if they are mixed, but their numberings can."""
+    return dofmap.index_map.size_global, dofmap.bs, dofmap.dof_layout.num_dofs

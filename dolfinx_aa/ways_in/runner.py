@@ -21,7 +21,7 @@ def run(script: str, arguments: list[str], compare: bool) -> None:
     sites: dict[str, comparison.Site] = {}
     solved: set[type] = set()
     newton = importlib.import_module("dolfinx.nls.petsc")
-    swaps = [
+    swaps: list[tuple[Any, str, type, Any]] = [
         (newton, "NewtonSolver", AndersonImplicitizedSolver, comparison.comparing_newton_solver)
     ]
     if compat.HAS_SNES_PROBLEM:

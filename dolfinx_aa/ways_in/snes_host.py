@@ -70,7 +70,7 @@ class SnesHost(Host):
         self.bcs = list(stock["bcs"] or ()) if stock else None
         self.forms = None
         if residual and rhs is None:
-            blocks = jacobian and jacobian["jacobian"]
+            blocks = jacobian["jacobian"] if jacobian else None
             diagonal = blocks and [
                 row[i] if isinstance(row, list | tuple) else row
                 for i, row in enumerate(_listed(blocks))

@@ -1,0 +1,108 @@
+"""Runs methods side by side on one case."""
+
+import signal
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from dolfinx import fem, io
+
+from benchmarks import registry
+from benchmarks.cases import Case, Setup
+from benchmarks.methods import Settings
+from benchmarks.report import Report, log_scale, new_figure, write_csv
+from benchmarks.run import PARTS, march, tight_newton, warm_up
+
+_STEP_COLUMNS = ["method", "step", "time", "converged", "seconds", "sub_iterations"]
+_STEP_COLUMNS += ["linear_iterations", "jacobians", *PARTS, "drag", "lift", "note"]
+
+
+def compare(
+    name: str,
+    methods: list[str],
+    setup: Setup,
+    settings: Settings,
+    out: Path,
+    title: str | None,
+    write_fields: bool,
+) -> None:
+    """Write steps.csv as each step ends, summary.csv as each method ends, and report.html."""
+    names = list(dict.fromkeys(methods or registry.collect("methods", "METHODS")))
+    factories = {method: registry.find("methods", method) for method in names}
+    case = registry.find("cases", name)(setup)
+    writes = case.comm.rank == 0
+    report = Report(
+        out, title or f"{name}: {case.unknowns} unknowns, {case.steps} steps of {case.dt:g}", writes
+    )
+    if writes:
+        (out / "summary.csv").unlink(missing_ok=True)
+        write_csv(pd.DataFrame(columns=_STEP_COLUMNS), out / "steps.csv")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's time limit
+    exact, summary = tight_newton(case, "reference").final, []
+    try:
+        for method, factory in factories.items():
+            warm_up(case, factory, settings, steps=2)
+            with ExitStack() as files:
+                save = _field_writer(case, out / f"{method}.xdmf", files) if write_fields else None
+
+                def on_step(row: dict[str, Any], method: str = method, save: Any = save) -> None:
+                    if writes:
+                        frame = pd.DataFrame([{"method": method, **row}], columns=_STEP_COLUMNS)
+                        frame.to_csv(out / "steps.csv", mode="a", header=False, index=False)
+                    if save:
+                        save(row["time"])
+
+                run = march(case, factory, settings, label=method, on_step=on_step)
+            summary.append({"method": method, **run.summary(case, exact)})
+            if writes:
+                write_csv(pd.DataFrame(summary), out / "summary.csv")
+    finally:
+        if writes and summary:
+            report.table("summary", pd.DataFrame(summary), "Summary")
+            report.text(
+                "error is the distance from a tightly converged Newton run with the same time step."
+            )
+            _plot(report, pd.DataFrame(summary), pd.read_csv(out / "steps.csv"))
+
+
+def _field_writer(case: Case, path: Path, files: ExitStack) -> Any:
+    """XDMF holds values at the mesh's nodes, so each part is interpolated there."""
+    V = case.u.function_space
+    is_mixed = V.num_sub_spaces > 0 and V.dofmap.bs == 1
+    parts = [case.u.sub(i) for i in range(V.num_sub_spaces)] if is_mixed else [case.u]
+    degree = V.mesh.ufl_domain().ufl_coordinate_element().degree
+    nodal = [
+        fem.Function(
+            fem.functionspace(V.mesh, ("P", degree, part.ufl_shape)), name=f"{case.u.name}_{i}"
+        )
+        for i, part in enumerate(parts)
+    ]
+    file = files.enter_context(io.XDMFFile(case.comm, path, "w"))
+    file.write_mesh(V.mesh)
+
+    def save(time: float) -> None:
+        for target, part in zip(nodal, parts, strict=True):
+            target.interpolate(part)
+            file.write_function(target, time)
+
+    return save
+
+
+def _plot(report: Report, summary: pd.DataFrame, steps: pd.DataFrame) -> None:
+    series = ["sub_iterations", *(["drag"] if "drag" in summary else [])]
+    figure, (bars, *curves) = new_figure(1 + len(series))
+    labels = summary.method.where(summary.converged, summary.method + " (failed)")
+    bars.barh(
+        labels, summary.seconds.fillna(0), color=["C0" if ok else "0.8" for ok in summary.converged]
+    )
+    bars.set_xlabel("seconds")
+    bars.invert_yaxis()
+    for axes, column in zip(curves, series, strict=True):
+        for method, rows in steps[steps.converged.astype(bool)].groupby("method", sort=False):
+            axes.plot(rows.step, rows[column], ".-", label=method)
+        axes.set(xlabel="step", ylabel=column.replace("_", "-"))
+    if curves[0].lines:
+        log_scale(curves[0].yaxis)
+        curves[0].legend(fontsize=8)
+    report.figure("comparison", figure)

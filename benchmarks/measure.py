@@ -1,0 +1,129 @@
+"""One case and one method in a process of its own, for asv, scaling and memory figures.
+
+``python -m benchmarks.measure CASE METHOD [options]`` prints a JSON record, or writes it to --out.
+"""
+
+import argparse
+import ctypes
+import json
+import math
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from benchmarks import registry
+from benchmarks.cases import Case, Setup
+from benchmarks.methods import Settings
+from benchmarks.records import FORMAT
+from benchmarks.run import PARTS, march, tight_newton, warm_up
+
+
+def measure(given: argparse.Namespace) -> dict[str, Any]:
+    """The fastest of the repeats, after a run that compiles."""
+    build, method = registry.find("cases", given.case), registry.find("methods", given.method)
+    case = build(Setup(given.size, given.dt, given.resolution, given.steps))
+    if given.growth != 1:
+        stretch = given.growth ** (1 / case.u.function_space.mesh.topology.dim)
+        case = build(Setup(given.size, given.dt, case.resolution * stretch, given.steps))
+    comm, settings = case.comm, Settings(given.depth, options=json.loads(given.options))
+    warm_up(case, method, settings, steps=2)
+    before = _reset_peak_memory()
+    runs = [march(case, method, settings)]
+    peak = _memory("VmHWM")
+    runs += [march(case, method, settings) for _ in range(given.repeats - 1)]
+    run = min(runs, key=lambda each: each.seconds)
+    owned = case.u.x.index_map.size_local * case.u.x.block_size
+    final = math.nan if run.final is None else comm.allreduce(np.sum(run.final[:owned] ** 2)) ** 0.5
+    nodes = comm.allgather(MPI.Get_processor_name())
+    cores = comm.allgather(_cores())
+    on_my_node = [mine for node, mine in zip(nodes, cores, strict=True) if node == nodes[comm.rank]]
+    return {
+        "format": FORMAT,
+        "case": given.case,
+        "method": given.method,
+        "ranks": comm.size,
+        **run.summary(case, tight_newton(case).final if given.error else None),
+        **{part: run.total(part) for part in PARTS},
+        "solution_norm": float(final),
+        "peak_bytes": comm.allreduce(peak),
+        "added_bytes": comm.allreduce(peak - before),
+        "oversubscribed": bool(comm.allreduce(len(on_my_node) > len(set().union(*on_my_node)))),
+        "dimension": case.u.function_space.mesh.topology.dim,
+        **_message_costs(case),
+    }
+
+
+def _cores() -> set[int]:
+    return (
+        os.sched_getaffinity(0)
+        if hasattr(os, "sched_getaffinity")
+        else set(range(os.cpu_count() or 1))
+    )
+
+
+def _message_costs(case: Case, repeats: int = 100) -> dict[str, float]:
+    """Seconds for one small reduction and one ghost exchange, with no load imbalance."""
+    small, costs = np.zeros(24), {}
+    actions = {
+        "reduction": lambda: case.comm.Allreduce(MPI.IN_PLACE, small),
+        "exchange": case.u.x.scatter_forward,
+    }
+    for name, action in actions.items():
+        case.comm.barrier()
+        began = perf_counter()
+        for _ in range(repeats):
+            action()
+        costs[f"{name}_seconds"] = (perf_counter() - began) / repeats
+    return costs
+
+
+def _reset_peak_memory() -> float:
+    """Give freed pages back, or the run would reuse them unseen. Linux only."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")
+    return _memory("VmRSS")
+
+
+def _memory(name: str) -> float:
+    with suppress(OSError):
+        for line in Path("/proc/self/status").read_text().splitlines():
+            if line.startswith(name):
+                return 1024.0 * int(line.split()[1])
+    return math.nan
+
+
+def main() -> None:
+    """Parse the command line and measure."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.measure")
+    parser.add_argument("case")
+    parser.add_argument("method")
+    parser.add_argument("--size", default="small")
+    parser.add_argument("--dt", type=float)
+    parser.add_argument("--resolution", type=float)
+    parser.add_argument("--growth", type=float, default=1.0, help="factor on the unknowns")
+    parser.add_argument("--steps", type=int)
+    parser.add_argument("--depth", type=int, default=10)
+    parser.add_argument("--options", default="{}", help="keywords for the plug-in, as JSON")
+    parser.add_argument("--repeats", type=int, default=1)
+    parser.add_argument("--error", action="store_true", help="also run the reference")
+    parser.add_argument("--labels", default="{}", help="more fields for the record, as JSON")
+    parser.add_argument("--out", type=Path)
+    given = parser.parse_args()
+    try:
+        text = json.dumps(measure(given) | json.loads(given.labels))
+    except registry.UsageError as error:
+        sys.exit(str(error))
+    if MPI.COMM_WORLD.rank == 0:
+        given.out.write_text(text) if given.out else print(text)
+
+
+if __name__ == "__main__":
+    main()

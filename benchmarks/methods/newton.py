@@ -1,0 +1,104 @@
+"""Stock DOLFINx: Newton through PETSc's SNES."""
+
+import math
+from collections.abc import Callable
+from time import perf_counter
+from typing import Any
+
+from dolfinx.fem.petsc import NonlinearProblem
+
+from benchmarks.cases import Case
+from benchmarks.methods import LU, Settings, Stepper, Work, krylov
+from benchmarks.methods.petsc import new_prefix, options_under
+
+
+def stock_problem(case: Case, options: dict[str, Any]) -> Any:
+    """DOLFINx's NonlinearProblem with the case's tolerance, and full steps by default."""
+    on_residual = case.stop_on == "residual"
+    options = {
+        "snes_linesearch_type": "basic",
+        "snes_atol": 0,
+        "snes_rtol": case.rtol if on_residual else 0,
+        "snes_stol": 0 if on_residual else case.rtol,
+        "snes_max_it": 200,
+        "snes_max_linear_solve_fail": 1,
+        **options,
+    }
+    problem = NonlinearProblem(
+        case.F, case.u, bcs=case.bcs, petsc_options_prefix=(prefix := new_prefix())
+    )
+    with options_under(prefix, options):
+        problem.solver.setFromOptions()
+    return problem
+
+
+def give_up_after(snes: Any, seconds: float) -> None:
+    """End a race that is lost. This reads the clock, so it is for one rank only."""
+    deadline = perf_counter() + seconds
+
+    def monitor(solver: Any, *_: Any) -> None:
+        if perf_counter() > deadline and not solver.getConvergedReason():
+            solver.setConvergedReason(solver.ConvergedReason.DIVERGED_MAX_IT)
+
+    if math.isfinite(seconds):
+        snes.setMonitor(monitor)
+
+
+def newton(options: dict[str, Any]) -> Callable[[Case, Settings], Stepper]:
+    """The method that these PETSc options describe."""
+
+    def factory(case: Case, settings: Settings) -> Stepper:
+        problem = stock_problem(case, options)
+        snes, tally = problem.solver, {"residual": 0.0, "jacobians": 0.0}
+        _, (residual, *residual_arguments) = snes.getFunction()
+        *_, (jacobian, *jacobian_arguments) = snes.getJacobian()
+
+        def timed_residual(*given: Any, **named: Any) -> None:
+            began = perf_counter()
+            residual(*given, **named)
+            tally["residual"] += perf_counter() - began
+
+        def counted_jacobian(*given: Any, **named: Any) -> None:
+            jacobian(*given, **named)
+            tally["jacobians"] += 1
+
+        give_up_after(snes, settings.time_limit)
+        snes.setFunction(timed_residual, problem.b, *residual_arguments)
+        snes.setJacobian(counted_jacobian, problem.A, problem.P_mat, *jacobian_arguments)
+
+        def step() -> Work:
+            tally.update(residual=0.0, jacobians=0.0)
+            began = perf_counter()
+            problem.solve()
+            split = {
+                "residual": tally["residual"],
+                "operator": perf_counter() - began - tally["residual"],
+            }
+            reason = snes.getConvergedReason()
+            counts = (
+                snes.getIterationNumber(),
+                snes.getLinearSolveIterations(),
+                int(tally["jacobians"]),
+            )
+            return Work(reason > 0, *counts, "" if reason > 0 else f"SNES reason {reason}", split)
+
+        return step
+
+    return factory
+
+
+def newton_krylov(case: Case, settings: Settings) -> Stepper:
+    """CG or GMRES with Jacobi; on a saddle point, GMRES with ILU(2)."""
+    options = krylov(case.is_symmetric, "jacobi", 1e-5)
+    if case.is_saddle_point:
+        options = krylov(False, "ilu" if case.comm.size == 1 else "asm", 1e-5)
+        sub = "" if case.comm.size == 1 else "sub_"
+        options |= {
+            f"{sub}pc_factor_levels": 2,
+            f"{sub}pc_factor_shift_type": "nonzero",
+            "ksp_gmres_restart": 200,
+        }
+    return newton(options)(case, settings)
+
+
+METHODS = {"newton": newton(LU), "newton-krylov": newton_krylov}

@@ -1,0 +1,66 @@
+"""dolfinx_aa, through its public interface only, so that any commit can be measured."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from dolfinx.fem.petsc import NewtonSolverNonlinearProblem
+
+import dolfinx_aa
+from benchmarks.cases import Case
+from benchmarks.methods import LU, SCHUR, Settings, Stepper, Work
+from benchmarks.methods.petsc import options_under
+
+
+def plugin(case: Case, petsc_options: dict[str, Any], atol: float = 0.0, **options: Any) -> Stepper:
+    """AndersonImplicitizedSolver with the case's tolerance."""
+    if not hasattr(dolfinx_aa, "AndersonImplicitizedSolver"):
+        raise NotImplementedError("this version has no AndersonImplicitizedSolver")
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        problem = NewtonSolverNonlinearProblem(case.F, case.u, case.bcs)
+    with options_under("nls_solve_", petsc_options):
+        solver = dolfinx_aa.AndersonImplicitizedSolver(case.comm, problem, **options)
+    solver.convergence_criterion, solver.rtol, solver.atol = case.stop_on, case.rtol, atol
+    solver.error_on_nonconvergence = False
+
+    def step() -> Work:
+        solver.solve(case.u)
+        result = solver.result
+        assert result is not None
+        note = result.operator if result.converged else result.reason.name.lower()
+        counts = result.sub_iterations, result.linear_iterations, result.jacobian_assemblies
+        timings = getattr(result, "timings", None)
+        return Work(result.converged, *counts, note, timings and timings._asdict())
+
+    return step
+
+
+def auto(case: Case, settings: Settings) -> Stepper:
+    """The default, with no option set."""
+    return plugin(case, {}, **settings.options)
+
+
+def anderson(case: Case, settings: Settings) -> Stepper:
+    """The published iteration: the case's P, a fixed depth and no predictor."""
+    if case.operator is None:
+        raise NotImplementedError("the case has no explicit operator")
+    options = {
+        "implicit": case.operator,
+        "depth": settings.depth,
+        "predictor": 0,
+        **settings.options,
+    }
+    if case.norm is None:
+        return plugin(case, {}, **options)
+    solver = SCHUR if settings.linear_solver == "schur" else LU
+    on_increment = replace(case, stop_on="incremental", rtol=0.0)
+    linear = {f"implicit_{key}": value for key, value in solver.items()}
+    return plugin(on_increment, linear, atol=1e-6, norm=case.norm, **options)
+
+
+def picard(case: Case, settings: Settings) -> Stepper:
+    """The published iteration at depth 0."""
+    return anderson(case, replace(settings, depth=0))
+
+
+METHODS = {"auto": auto, "anderson": anderson, "picard": picard}

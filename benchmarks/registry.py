@@ -1,0 +1,28 @@
+"""Finds cases, methods and studies, so that a new one is one new file."""
+
+import importlib
+import pkgutil
+from typing import Any
+
+
+class UsageError(ValueError):
+    """Bad input on the command line."""
+
+
+def collect(package: str, table: str) -> dict[str, Any]:
+    """Merge the dictionary named ``table`` of every module in ``benchmarks.<package>``."""
+    from mpi4py import MPI  # noqa: F401  # the binary wheel needs it before DOLFINx
+
+    parent = importlib.import_module(f"benchmarks.{package}")
+    found: dict[str, Any] = {}
+    for module in pkgutil.iter_modules(parent.__path__):
+        found |= getattr(importlib.import_module(f"{parent.__name__}.{module.name}"), table, {})
+    return dict(sorted(found.items()))
+
+
+def find(package: str, name: str) -> Any:
+    """One case, method or study."""
+    known = collect(package, package.upper())
+    if name not in known:
+        raise UsageError(f"{name!r} is not among the {package}: {', '.join(known)}.")
+    return known[name]

@@ -1,0 +1,143 @@
+"""Marches one case with one method, and times it."""
+
+import gc
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from time import perf_counter
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from petsc4py import PETSc
+from tqdm import tqdm
+
+from benchmarks.cases import Case
+from benchmarks.methods import LU, Settings, Stepper, Work, krylov
+from benchmarks.methods.newton import newton
+
+Method = Callable[[Case, Settings], Stepper]
+PARTS = ("residual", "operator", "acceleration", "communication")
+
+
+@dataclass
+class Run:
+    """A row for each step that was tried, and the state at the end."""
+
+    rows: list[dict[str, Any]] = field(default_factory=list)
+    converged: bool = False
+    note: str = ""
+    final: np.ndarray | None = None
+
+    @property
+    def seconds(self) -> float:
+        """Construction and steps, on the slowest rank."""
+        return self.total("seconds")
+
+    def total(self, column: str) -> float:
+        """The sum over steps; NaN if there is none."""
+        return sum(row.get(column, math.nan) for row in self.rows) if self.rows else math.nan
+
+    def summary(self, case: Case, exact: np.ndarray | None) -> dict[str, Any]:
+        """One row. Error, drag and lift are NaN unless the run converged."""
+        counts = ("seconds", "sub_iterations", "linear_iterations", "jacobians")
+        row = {"converged": self.converged, **{name: self.total(name) for name in counts}}
+        known = self.converged and exact is not None and self.final is not None
+        row["error"] = relative_error(case, self.final, exact) if known else math.nan
+        for name in ("drag", "lift") if case.observe is not dict else ():
+            values = [step[name] for step in self.rows] if self.converged else [math.nan]
+            row |= {name: values[-1], f"max_{name}": max(values)}
+        steps = sum(step["converged"] for step in self.rows)
+        return row | {"steps": steps, "unknowns": case.unknowns, "dt": case.dt, "note": self.note}
+
+
+def march(
+    case: Case,
+    method: Method,
+    settings: Settings | None = None,
+    *,
+    label: str | None = None,
+    on_step: Callable[[dict[str, Any]], bool | None] | None = None,
+    keep_state: bool = False,
+) -> Run:
+    """Take the case's steps from its present state, which is put back unless ``keep_state``.
+
+    Args:
+        case: The problem.
+        method: The way to step.
+        settings: For the method.
+        label: Shows a progress bar.
+        on_step: Told each row before the old states move on; returns True to give up.
+        keep_state: Leave the case at the end of the run.
+    """
+    run, start, comm = Run(), case.state(), case.comm
+    hidden = label is None or comm.rank != 0
+    try:
+        comm.barrier()
+        began = perf_counter()
+        step = method(case, settings or Settings())
+        for number in tqdm(
+            range(1, case.steps + 1), label, disable=hidden, leave=False, mininterval=0.5
+        ):
+            case.set_time(number * case.dt)
+            work = _try(step)
+            seconds = comm.allreduce(perf_counter() - began, MPI.MAX)
+            row = {"step": number, "time": number * case.dt, "seconds": seconds, **work._asdict()}
+            row |= {
+                part: comm.allreduce(value) / comm.size
+                for part, value in (row.pop("split") or {}).items()
+            }
+            run.rows.append(row | (case.observe() if work.converged else {}))
+            run.note = work.note
+            if (on_step and on_step(run.rows[-1])) or not work.converged:
+                break
+            case.advance()
+            began = perf_counter()
+        else:
+            run.converged, run.final = True, case.u.x.array.copy()
+    except NotImplementedError as reason:
+        run.note = f"not applicable: {reason}"
+    finally:
+        if not keep_state:
+            case.restore(start)
+    step = None  # type: ignore[assignment]
+    gc.collect()  # destructors are collective, and must not run inside the next timing
+    PETSc.garbage_cleanup(comm)
+    return run
+
+
+def warm_up(case: Case, method: Method, settings: Settings | None = None, steps: int = 1) -> None:
+    """Compile what the method needs, outside any timing."""
+    march(replace(case, steps=min(steps, case.steps)), method, settings)
+
+
+def tight_newton(case: Case, label: str | None = None) -> Run:
+    """Stock Newton, with the increment taken to rounding error."""
+    is_3d = case.u.function_space.mesh.topology.dim == 3 and not case.is_saddle_point
+    options = krylov(case.is_symmetric, "jacobi", 1e-6) if is_3d else LU
+    tight = replace(case, stop_on="incremental", rtol=1e-9)  # Newton then gains six digits or more
+    return march(tight, newton(options), label=label)
+
+
+def relative_error(case: Case, values: Any, exact: Any) -> float:
+    """The Euclidean distance over the norm, in the worst of the space's top-level parts."""
+    V, errors = case.u.function_space, []
+    owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+    is_mixed = V.num_sub_spaces > 0 and V.dofmap.bs == 1
+    parts = (
+        [np.unique(V.sub(i).dofmap.list) for i in range(V.num_sub_spaces)]
+        if is_mixed
+        else [np.arange(owned)]
+    )
+    for dofs in (part[part < owned] for part in parts):
+        gap, size = (case.comm.allreduce(float(v[dofs] @ v[dofs])) for v in (values - exact, exact))
+        errors.append(math.sqrt(gap / (size or 1.0)))
+    return max(errors)
+
+
+def _try(step: Stepper) -> Work:
+    try:
+        return step()
+    except PETSc.Error as error:  # divergence is a result
+        return Work(False, 0, 0, 0, f"PETSc error {error.ierr}")

@@ -1,0 +1,1 @@
+"""Studies. Each module lists its own, ``(size, Report) -> None``, in ``STUDIES``."""

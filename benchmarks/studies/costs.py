@@ -1,0 +1,165 @@
+"""Where the speed comes from, and how time and memory grow."""
+
+from dataclasses import replace
+from statistics import geometric_mean
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dolfinx import fem
+
+from benchmarks import records, registry
+from benchmarks.cases import Case, Setup
+from benchmarks.methods import Settings, Stepper, Work, krylov
+from benchmarks.methods.newton import newton, stock_problem
+from benchmarks.methods.plugin import auto, plugin
+from benchmarks.report import Report
+from benchmarks.run import Method, march, warm_up
+from benchmarks.studies.speed import best_time, stock_residual_seconds
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.fused.vector import VectorAssembler
+from dolfinx_aa.solve.predictor import Predictor
+from dolfinx_aa.system.system import System
+from dolfinx_aa.ways_in.snes_host import SnesHost
+
+_FORMS = ["p-laplacian-1e-4", "diffusion-1e-4", "allen-cahn", "diffusion-p2", "neo-hookean"]
+_LAGGED = {"snes_lag_jacobian": 10, "snes_lag_jacobian_persists": True}
+
+
+def costs(size: str, report: Report) -> None:
+    """The fused residual, the overhead of a sub-iteration, memory, and ten times the unknowns."""
+    rows = []
+    for name in _FORMS:
+        case = registry.find("cases", name)(Setup(size))
+        assembler, out = (
+            VectorAssembler(Collective(case.comm), fem.form(case.F)),
+            np.zeros_like(case.u.x.array),
+        )
+        turns = [
+            (stock_residual_seconds(case), best_time(lambda a=assembler, o=out: a.add_to(o), 10))
+            for _ in range(3)
+        ]
+        stock, fused = np.min(turns, axis=0)
+        rows.append(
+            {
+                "form": name,
+                "stock_ms": 1e3 * stock,
+                "fused_ms": 1e3 * fused,
+                "ratio": stock / fused,
+                "overhead": _overhead(case),
+            }
+        )
+    table = pd.DataFrame(rows)
+    means = f"Geometric mean of the ratios: {geometric_mean(table.ratio):.1f}"
+    report.table(
+        "residual",
+        table,
+        f"Residuals, and the share of Anderson and Python in a sub-iteration at depth 10. {means}",
+    )
+
+    steps = {"auto": 20, "newton-krylov": 1}  # Newton's peak comes in its first step
+    memory = {
+        m: records.measured("neo-hookean", m, "--size", size, "--steps", n)
+        for m, n in steps.items()
+    }
+    rows = [
+        {"method": m, "operator": r["note"], "added_megabytes": r["added_bytes"] / 1e6}
+        for m, r in memory.items()
+    ]
+    report.table("memory", pd.DataFrame(rows), "Peak memory added by solving, vector P2")
+
+    mild = "--dt", 1e-5, "--steps", 12, "--repeats", 2
+    grown = [
+        records.measured("diffusion-1e-4", "auto", "--size", size, "--growth", g, *mild)
+        for g in (1, 10.3)
+    ]
+    rows = [
+        {
+            "unknowns": r["unknowns"],
+            "ms_a_sub_iteration": 1e3 * r["seconds"] / r["sub_iterations"],
+            "sub_iterations": r["sub_iterations"],
+            "added_megabytes": r["added_bytes"] / 1e6,
+        }
+        for r in grown
+    ]
+    report.table("growth", pd.DataFrame(rows), "Ten times the unknowns, explicit operator")
+
+
+def _overhead(case: Case) -> float:
+    """From the difference between a long and a short run, so that the window is full."""
+
+    def timings(iterations: int) -> np.ndarray:
+        step = plugin(
+            replace(case, rtol=0.0),
+            {},
+            implicit="lumped",
+            depth=10,
+            predictor=0,
+            max_sub_it=iterations,
+        )
+        start, splits = case.state(), []
+        for _ in range(4):
+            splits.append(list((step().split or {}).values()))
+            case.restore(start)
+        return np.min(splits[1:], axis=0)
+
+    parts = timings(22) - timings(10)
+    return float(parts[2] / parts.sum())
+
+
+def predicted_newton(case: Case, settings: Settings) -> Stepper:
+    """Lagged inexact Newton on the stock assembler, started from the plug-in's own prediction."""
+    problem = stock_problem(case, krylov(case.is_symmetric, "jacobi", 1e-3) | _LAGGED)
+    host = SnesHost(problem.solver, None, None, problem.x, case.u)
+    system = System(Collective(case.comm), host, fused=False)
+    predictor = Predictor(system, None)
+
+    def step() -> Work:
+        incoming = case.u.x.array.copy()
+        start, norm = system.start_from(incoming)
+        with np.errstate(all="ignore"):
+            case.u.x.array[:] = predictor.guess(incoming, start).x
+            problem.solver.setTolerances(rtol=0, atol=case.rtol * norm)
+            problem.solve()
+            end = start._replace(x=case.u.x.array.copy(), residual=problem.b.array.copy())
+            predictor.record(incoming, start, end)
+        return Work(
+            problem.solver.getConvergedReason() > 0, problem.solver.getIterationNumber(), 0, 0
+        )
+
+    return step
+
+
+def levers(size: str, report: Report) -> None:
+    """Time with one lever changed, over the default's."""
+    changes: dict[str, dict[str, Any]] = {
+        "stock residual and Jacobian": {"fused": False},
+        "no predictor": {"predictor": 0},
+        "cubic predictor": {"predictor": 3},
+        "no acceleration": {"depth": 0},
+        "alternation 2": {"alternation": 2},
+        "lumped mass only": {"implicit": "lumped"},
+    }
+    table: dict[str, dict[str, float]] = {}
+    for name in ("diffusion-1e-4", "p-laplacian-1e-4", "diffusion-p2"):
+        case = registry.find("cases", name)(Setup(size))
+        variants: dict[str, tuple[Method, dict[str, Any]]] = {
+            label: (auto, o) for label, o in changes.items()
+        }
+        variants["lagged Newton"] = newton(krylov(case.is_symmetric, "jacobi", 1e-3) | _LAGGED), {}
+        variants["lagged Newton, same predictor"] = predicted_newton, {}
+        warm_up(case, auto, steps=case.steps)
+        default = min(march(case, auto).seconds for _ in range(2))
+        runs = {
+            label: march(case, method, Settings(options=o), label=label)
+            for label, (method, o) in variants.items()
+        }
+        table[name] = {
+            label: run.seconds / default if run.converged else np.nan for label, run in runs.items()
+        }
+    report.table(
+        "levers", pd.DataFrame(table).reset_index(names="change"), "Time over the default's"
+    )
+
+
+STUDIES = {"costs": costs, "levers": levers}

@@ -1,0 +1,59 @@
+"""Each case with each method, at small size. One process for each pair fills all seven series."""
+
+import math
+import os
+from collections.abc import Callable
+from typing import Any
+
+from benchmarks import records
+
+CASES = os.environ.get("BENCHMARK_CASES", "fitzhugh-nagumo heat p-laplacian airfoil").split()
+METHODS = ["auto", "anderson", "newton", "imex", "explicit"]
+MAY_BLOW_UP = {"imex", "explicit"}
+VERSION = "1"  # raise it when a case changes, or asv will join unlike results
+
+Table = dict[tuple[str, str], dict[str, Any]]
+
+
+def _tracker(field: str, unit: str) -> Callable[..., float]:
+    def track(self: Any, table: Table, case: str, method: str) -> float:
+        record = table[case, method]
+        if not record["converged"] and method not in MAY_BLOW_UP:  # asv never flags a NaN
+            raise RuntimeError(f"{method} failed on {case}: {record['note']}")
+        return float(record.get(field, math.nan)) if record["converged"] else math.nan
+
+    track.__dict__.update(unit=unit, version=VERSION)
+    return track
+
+
+class Steps:
+    """Meshing and compilation come before the timed runs."""
+
+    params = (CASES, METHODS)
+    param_names = ("case", "method")
+    timeout = 900
+
+    def setup_cache(self) -> Table:
+        table: Table = {}
+        for case in CASES:
+            for method in METHODS:
+                try:
+                    table[case, method] = records.measured(case, method, "--error", "--repeats", 5)
+                except RuntimeError as error:
+                    table[case, method] = {"converged": False, "note": str(error)}
+            newton = table[case, "newton"].get("seconds", math.nan)
+            for method in METHODS:
+                table[case, method]["ratio"] = table[case, method].get("seconds", math.nan) / newton
+        return table
+
+    def setup(self, table: Table, case: str, method: str) -> None:
+        if table[case, method]["note"].startswith("not applicable"):
+            raise NotImplementedError  # how asv is told to skip
+
+    track_sub_iterations = _tracker("sub_iterations", "iterations")
+    track_linear_iterations = _tracker("linear_iterations", "iterations")
+    track_seconds = _tracker("seconds", "seconds")
+    track_time_over_newton = _tracker("ratio", "ratio")
+    track_peak_memory = _tracker("peak_bytes", "bytes")
+    track_error = _tracker("error", "relative")
+    track_drag = _tracker("drag", "force")
