@@ -35,6 +35,7 @@ def assert_flat(action, repeats, allowed_bytes=3e6):
 def test_5000_steps_on_one_solver():
     problem = problems.diffusion(2e-5, n=8)
     solver = solver_for(problem)
+    solver.rtol = 1e-3
     assert_flat(lambda: (solver.solve(problem.u), problem.advance()), 5000)
 
 

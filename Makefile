@@ -1,0 +1,28 @@
+RUN := ci/with-env
+# Commits for `make history`, as git takes them, and the two that `make regressions` compares.
+RANGE ?= -n 5 HEAD
+BASE ?= HEAD~1
+HEAD ?= HEAD
+
+.PHONY: demo test lint env history regressions
+
+demo:
+	@$(RUN) python -m benchmarks.demo
+
+test:
+	$(RUN) ci/test-plugin
+	$(RUN) python -m pytest -q tests/project
+
+lint:
+	$(RUN) python -m ruff check .
+	$(RUN) python -m ruff format --check .
+	$(RUN) python -m mypy
+
+env:
+	$(RUN)
+
+history:
+	$(RUN) python -m benchmarks history --range="$(RANGE)"
+
+regressions:
+	$(RUN) python -m benchmarks regressions "$(BASE)" "$(HEAD)"
