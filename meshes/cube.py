@@ -23,20 +23,16 @@ class Cube(Geometry):
             raise ValueError(f"n must be a whole number of cells, not {self.n}.")
 
     def build(self) -> dict[str, list[int]]:
-        model = gmsh.model
-        model.occ.addBox(0, 0, 0, 1, 1, 1)
-        model.occ.synchronize()
-        gmsh.option.setNumber("Mesh.MeshSizeMin", 1 / self.n)
-        gmsh.option.setNumber("Mesh.MeshSizeMax", 1 / self.n)
-        model.mesh.setSize(model.getEntities(0), 1 / self.n)
-        if self.structured:
-            model.mesh.setTransfiniteAutomatic(recombine=False)
-            for _, edge in model.getEntities(1):
-                model.mesh.setTransfiniteCurve(edge, int(self.n) + 1)
+        model, n = gmsh.model, int(self.n)
+        # Swept in layers: a transfinite volume's tetrahedra do not match its surface triangles.
+        swept = (0, model.geo.addPoint(0, 0, 0, 1 / n))
+        for direction in ((1, 0, 0), (0, 1, 0), (0, 0, 1)):
+            swept = model.geo.extrude([swept], *direction, [n] if self.structured else [])[1]
+        model.geo.synchronize()
         model.mesh.generate(3)
         named = {}
         for _, face in model.getEntities(2):
-            centre = model.occ.getCenterOfMass(2, face)
-            axis = max(range(3), key=lambda k: abs(centre[k] - 0.5))
-            named[self.boundaries[2 * axis + round(centre[axis])]] = [face]
+            box = model.getBoundingBox(2, face)
+            axis = min(range(3), key=lambda k: box[3 + k] - box[k])
+            named[self.boundaries[2 * axis + round(box[axis])]] = [face]
         return named

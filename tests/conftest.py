@@ -3,6 +3,8 @@ import os
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Threaded SCOTCH splits the same mesh differently each time, and tests compare by index.
+os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
 
 from mpi4py import MPI
 

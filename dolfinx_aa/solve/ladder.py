@@ -139,7 +139,7 @@ class Ladder(Policy):
     def _rebuild(self, point: Iterate) -> Operator | None:
         """Prepare the cheapest operator that looks able to work. This is also the way down."""
         self._current, self._regret, self._is_fresh = None, 0.0, True
-        explicit = self._explicit
+        explicit, self._made_progress = self._explicit, False
         if (
             explicit
             and not self._explicit_bar.remaining
@@ -242,7 +242,8 @@ class Ladder(Policy):
 
         set_up, solve = costs.of_user_solver(self._system.host.ksp)
         build, iteration = costs.assembly + set_up, costs.iteration + solve
-        if operator is self._inexact:
+        limited_by_solve = last < 2 * operator.tolerance and operator is self._inexact
+        if self._inexact is not None and operator is self._inexact:
             krylov = (tally.linear_iterations - self._linear_iterations) * self._product
             krylov *= self._inexact.products_per_iteration
             self._krylov_regret = max(self._krylov_regret + krylov - solve, 0.0)
@@ -253,7 +254,6 @@ class Ladder(Policy):
         self._linear_iterations = tally.linear_iterations
 
         gained = -math.log10(max(progress.contraction(3), 1e-16))
-        limited_by_solve = last < 2 * operator.tolerance and operator is self._inexact
         waste = 0.0 if limited_by_solve else iteration * max(1 - gained / _FRESH_DIGITS, 0.0)
         self._regret += min(waste, iteration)
         forecast = waste * digits_left / max(gained, 0.02)

@@ -32,7 +32,7 @@ def test_cube(structured):
     tagged = Cube(5, structured).load()
     assert (tagged.mesh.topology.index_map(0).size_global == 6**3) == structured
     assert [measure(tagged, name) for name in (None, *Cube.boundaries)] == pytest.approx([1] * 7)
-    assert worst_quality(tagged.mesh) > 0.25
+    assert worst_quality(tagged.mesh) > 0.2
     nodes = fem.locate_dofs_topological(
         V := fem.functionspace(tagged.mesh, ("P", 1)), 2, np.array(tagged.facets("top"), np.int32)
     )
