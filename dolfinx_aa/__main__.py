@@ -25,13 +25,18 @@ def main() -> None:
     options = parser.parse_args(words[:ours])
     if not Path(options.script).is_file():
         parser.error(f"there is no script {options.script!r}")
+    sys.argv = [options.script, *words[ours:]]
     try:
+        if b"petsc4py.init(" in Path(options.script).read_bytes():
+            # PETSc is about to start, before the script can hand it the command line.
+            importlib.import_module("mpi4py.MPI")
+            importlib.import_module("petsc4py").init(sys.argv)
         importlib.import_module("dolfinx_aa.compat")
     except ImportError as error:
         sys.exit(str(error))
     from dolfinx_aa.ways_in.runner import run
 
-    run(options.script, words[ours:], options.compare)
+    run(options.script, options.compare)
 
 
 if __name__ == "__main__":

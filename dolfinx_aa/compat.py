@@ -1,4 +1,4 @@
-"""Every difference between DOLFINx 0.9, 0.10 and 0.11 that the plug-in meets."""
+"""Every difference between DOLFINx 0.9, 0.10 and 0.11, and their PETSc, that the plug-in meets."""
 
 import functools
 import re
@@ -105,6 +105,12 @@ def facet_permutations(native_mesh: Any) -> np.ndarray:
 def create_vector(form: Any) -> Any:
     """A ghosted PETSc vector for a linear form."""
     return fem.petsc.create_vector(form.function_spaces[0] if VERSION >= (0, 10) else form)
+
+
+def share_line_search(owner: Any, borrower: Any) -> None:
+    """Let calls on one SNES's line search reach another's. Older petsc4py has no such calls."""
+    if hasattr(borrower, "setLineSearch"):
+        borrower.setLineSearch(owner.getLineSearch())
 
 
 def variable_bounds(snes: Any) -> tuple[Any, Any] | None:

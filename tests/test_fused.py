@@ -77,10 +77,12 @@ def test_cells_facets_tags_and_other_spaces(cell):
         found = np.sort(mesh.locate_entities(domain, entity_dim, lambda x: x[0] < 0.4))
         domain.topology.create_connectivity(entity_dim, dim)
         tags = mesh.meshtags(domain, entity_dim, found, 5)
-        return ufl.Measure(name, domain, subdomain_data=tags, metadata={"quadrature_degree": 2})(5)
+        return ufl.Measure(name, domain, subdomain_data=tags, metadata={"quadrature_degree": 2})
 
-    form = inner(k[1] * p * grad(u), grad(v)) * dx(degree=3) + c[1, 0] * x[0] * p * q * dx(degree=1)
-    form += p**2 * q * tagged("dx", dim) + inner(u, n) * q * tagged("ds", dim - 1)
+    cells, facets = tagged("dx", dim), tagged("ds", dim - 1)
+    form = inner(k[1] * p * grad(u), grad(v)) * cells(degree=3)
+    form += c[1, 0] * x[0] * p * q * cells(degree=1)
+    form += p**2 * q * cells(5) + inner(u, n) * q * facets(5)
     form += ufl.jump(k[0] * p) * ufl.avg(q) * ufl.dS(degree=2)
     check(form)
 
@@ -101,7 +103,7 @@ def test_all_math_functions():
 
 UNARY = [
     ufl.sin,
-    abs,
+    lambda a: abs(a - 0.25),
     lambda a: -a,
     lambda a: a**2,
     lambda a: ufl.exp(-(a**2)),

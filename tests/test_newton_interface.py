@@ -63,7 +63,7 @@ def test_any_object_with_F_J_and_form(implicit):
     own = HandWritten(problem)
     solver = AndersonImplicitizedSolver(COMM, own, implicit=implicit)
     results = march(problem, lambda: solver.solve(problem.u) and solver.result)
-    assert own.calls >= sum(result.residual_evaluations for result in results)
+    assert own.calls == sum(result.residual_evaluations for result in results)
     assert solver.result.evaluator == "stock"
     assert_same_answer(problem.u, reference(problems.moving_boundary_values))
 

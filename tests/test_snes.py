@@ -129,7 +129,8 @@ def test_entity_maps():
         F = problem.F - ufl.inner(source, problem.F.arguments()[0]) * measure
         return F, problem.u, problem.history[0], {"bcs": problem.bcs, "entity_maps": [entity_map]}
 
-    assert "several meshes" in both(build).result.evaluator_note
+    note = both(build).result.evaluator_note
+    assert ("several meshes" if PETSc.ScalarType == np.float64 else "complex") in note
 
 
 @needs_snes_problem
@@ -166,6 +167,16 @@ def test_users_convergence_test():
     assert iterations.count(0) == problem.steps
     assert nonlinear.solver.getConvergedReason() == PETSc.SNES.ConvergedReason.CONVERGED_FNORM_ABS
     assert_same_answer(problem.u, reference(problems.diffusion))
+
+
+@needs_snes_problem
+@pytest.mark.parametrize("forced", [False, True])
+def test_force_iteration(forced):
+    nonlinear = snes_problem_for(
+        problems.diffusion(), {"snes_atol": 1e3, "snes_force_iteration": forced}
+    )
+    nonlinear.solve()
+    assert nonlinear.solver.getIterationNumber() == forced
 
 
 def arctangent():
@@ -221,6 +232,26 @@ def test_bounds_go_to_petsc_with_a_notice(options, recwarn):
     assert nonlinear.result.converged
     assert MPI.COMM_WORLD.allreduce(problem.u.x.array.max(), MPI.MAX) == pytest.approx(1)
     assert MPI.COMM_WORLD.bcast(any("bounds" in str(warning.message) for warning in recwarn))
+
+
+@pytest.mark.real
+def test_an_owned_snes_reaches_its_last_resort():
+    problem = arctangent()
+    own, u = HandWritten(problem), problem.u
+    snes = PETSc.SNES().create(MPI.COMM_WORLD)
+    snes.setFunction(
+        lambda _, x, b: (own.form(x), own.F(x, b)), compat.create_vector(own._residual)
+    )
+    snes.setJacobian(lambda _, x, A, P: own.J(x, A), petsc.create_matrix(own._jacobian))
+    snes.setType("python")
+    snes.setPythonContext(dolfinx_aa.AndersonSNES())
+    snes.solve(None, u.x.petsc_vec)
+    assert (snes.getConvergedReason() > 0, snes.getPythonContext().result.operator) == (
+        True,
+        "newton",
+    )
+    np.testing.assert_allclose(u.x.array, 1, atol=1e-8)
+    snes.destroy()
 
 
 @pytest.mark.parametrize("implicit", ["auto", "lumped"])

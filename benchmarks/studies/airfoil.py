@@ -22,7 +22,7 @@ State = list[np.ndarray]
 
 def study(size: str, report: Report) -> None:
     """Shedding by `auto`, its drag against Newton's, then the published iteration."""
-    case = airfoil(Setup(size, _PUBLISHED_STEP, steps=300 if size == "full" else 12))
+    case = airfoil(Setup(size, _PUBLISHED_STEP, steps=160 if size == "full" else 12))
     window = 10 if size == "full" else 3
     starts = dict.fromkeys((case.steps // 10, case.steps // 2, case.steps - window))
     states = {0: case.state()}

@@ -25,6 +25,8 @@ def agreed_integrals(ranks: Collective, form: Any) -> list[Integral]:
         integrals = integrals_of(form)
     except Unsupported as refusal:
         problem = str(refusal)
+    except (AttributeError, TypeError) as error:
+        problem = f"this DOLFINx does not show its forms as expected ({error})"
     if problem := ranks.first(problem):
         raise Unsupported(problem)
     return integrals

@@ -145,7 +145,7 @@ class Engine:
             converged=reason.converged,
             reason=reason,
             sub_iterations=len(loop.residual_norms) - 1,
-            residual_evaluations=tally.residual_evaluations,
+            residual_evaluations=tally.form_evaluations + host.residual_calls,
             jacobian_assemblies=tally.jacobian_assemblies,
             linear_iterations=tally.linear_iterations,
             residual_norms=tuple(loop.residual_norms),
@@ -172,7 +172,10 @@ class Engine:
         if request.test is not None:
             reason = request.test(status)
         else:
-            reason = Reason.CONVERGED_RESIDUAL if loop.test.accepts_incoming() else None
+            forced = request.must_iterate and status.residual_norm > 0
+            reason = (
+                Reason.CONVERGED_RESIDUAL if loop.test.accepts_incoming() and not forced else None
+            )
         return reason or (Reason.ITERATION_LIMIT if request.max_it <= 0 else None)
 
     def _iterate(self, loop: Loop) -> tuple[Reason, Iterate]:

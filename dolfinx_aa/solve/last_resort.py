@@ -25,14 +25,12 @@ def last_resort(
         nonlocal latest
         latest = x
         tally.jacobian_assemblies += 1
-        tally.residual_evaluations += 1
         tally.linear_iterations += linear_iterations
         loop.residual_norms.append(residual_norm)
         if math.isfinite(residual_norm):
             loop.last_finite = x
 
     limit = min(loop.request.max_it, loop.iterations_left)
-    tally.residual_evaluations += 1
     with system.timing_operator():
         reason = system.host.newton(incoming, limit, on_step)
     if reason is Reason.ITERATION_LIMIT and limit < loop.request.max_it:

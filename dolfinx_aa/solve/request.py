@@ -47,6 +47,7 @@ class Request:
         residual_per_step: On ‖F‖, relative to the distance moved. This is `NewtonSolver`'s
             reading of rtol; it is honoured once rounding error bars the others.
         damping: Factor on each plain step.
+        must_iterate: Whether a small residual of the incoming u is not enough.
         test: Replaces the tolerances: returns a reason to stop, or None.
         monitor: Told of each iterate.
         update: Given an iterate and the proposed next one, returns the one to take.
@@ -60,6 +61,7 @@ class Request:
     step_stol: float = 0.0
     residual_per_step: float = 0.0
     damping: float = 1.0
+    must_iterate: bool = False
     test: Callable[[Status], Reason | None] | None = None
     monitor: Callable[[Status], None] | None = None
     update: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None

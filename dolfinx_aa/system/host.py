@@ -36,6 +36,7 @@ class Host(ABC):
         vector: The PETSc vector that is solved for.
         ksp: The user's linear solver.
         requires_newton: Whether the script has a hook that only Newton can honour.
+        residual_calls: Calls of the user's residual so far.
     """
 
     comm: Any
@@ -46,6 +47,7 @@ class Host(ABC):
     vector: Any
     ksp: Any
     requires_newton = False
+    residual_calls = 0
 
     @abstractmethod
     def residual(self, x: np.ndarray) -> np.ndarray:

@@ -51,7 +51,9 @@ class FormResidual:
         self._bcs, self._bcs_by_unknown, masks = list(bcs), [], []
         for u in self._layout.functions:
             space = u.function_space._cpp_object
-            own = [bc for bc in bcs if space.contains(_native(bc.function_space))]
+            # DOLFINx sorts conditions by space only if there are several unknowns.
+            alone = len(self._layout.functions) == 1
+            own = [bc for bc in bcs if alone or space.contains(_native(bc.function_space))]
             mask = np.zeros(u.x.array.size, bool)
             for bc in own:
                 mask[bc.dof_indices()[0]] = True

@@ -35,7 +35,7 @@ class Iterate(NamedTuple):
 class Tally:
     """Work done in one solve."""
 
-    residual_evaluations: int = 0
+    form_evaluations: int = 0  # the host counts the user's callbacks
     jacobian_assemblies: int = 0
     linear_iterations: int = 0
     residual_seconds: float = 0.0
@@ -71,7 +71,7 @@ class System:
 
     def evaluate(self, x: np.ndarray) -> Iterate:
         """F(x)."""
-        self.tally.residual_evaluations += 1
+        self.tally.form_evaluations += isinstance(self.evaluator, FormResidual)
         start = perf_counter() - self.communication_seconds
         residual = self.evaluator(self.host, x)
         self.tally.residual_seconds += perf_counter() - self.communication_seconds - start

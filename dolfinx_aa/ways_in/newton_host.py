@@ -70,6 +70,7 @@ class NewtonHost(Host):
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         self._enter(x)
+        self.residual_calls += 1
         self._ranks.call(self._hooks.residual, self.vector, self._solver.b)
         return read(self._solver.b)
 

@@ -120,7 +120,7 @@ class NonlinearProblem(StockProblem):
         context._newton.setType(last_resort)
         if line_search:
             context._newton.getLineSearch().setType(line_search)
-        snes.setLineSearch(context._newton.getLineSearch())
+        compat.share_line_search(context._newton, snes)
 
     def _check(self, u: Any) -> None:
         unknowns = list(u) if isinstance(u, list | tuple) else [u]

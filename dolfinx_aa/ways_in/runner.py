@@ -16,8 +16,8 @@ from dolfinx_aa.ways_in.newton_solver import AndersonImplicitizedSolver
 from dolfinx_aa.ways_in.nonlinear_problem import NonlinearProblem
 
 
-def run(script: str, arguments: list[str], compare: bool) -> None:
-    """Run ``script`` as ``python script arguments`` would. Its exit status passes through."""
+def run(script: str, compare: bool) -> None:
+    """Run ``script`` as Python would, with the present ``sys.argv``. Its exit status passes through."""
     sites: dict[str, comparison.Site] = {}
     solved: set[type] = set()
     newton = importlib.import_module("dolfinx.nls.petsc")
@@ -37,7 +37,6 @@ def run(script: str, arguments: list[str], compare: bool) -> None:
         replacement = comparing(getattr(module, name), sites) if compare else _noting(ours, solved)
         setattr(module, name, replacement)
 
-    sys.argv = [script, *arguments]
     sys.path[0] = str(Path(script).resolve().parent)
     try:
         runpy.run_path(script, run_name="__main__")

@@ -5,6 +5,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from dolfinx_aa import compat
 from dolfinx_aa.petsc_options import petsc_options_set
 from dolfinx_aa.result import Result
 from dolfinx_aa.solve.engine import Engine, linearisations
@@ -56,7 +57,7 @@ class AndersonSNES:
         if self._newton is None:
             self._newton = PETSc.SNES().create(snes.comm)
             self._newton.setType("newtonls")
-        snes.setLineSearch(self._newton.getLineSearch())
+        compat.share_line_search(self._newton, snes)
 
     def setFromOptions(self, snes: Any) -> None:
         """Called by PETSc."""
@@ -75,7 +76,7 @@ class AndersonSNES:
         with petsc_options_set(inherited):
             self._newton.setFromOptions()
         spare.destroy()
-        snes.setLineSearch(self._newton.getLineSearch())
+        compat.share_line_search(self._newton, snes)
 
     def solve(self, snes: Any, b: Any, x: Any) -> None:
         """Called by PETSc."""

@@ -87,6 +87,7 @@ class SnesHost(Host):
             step_stol=stol,
             test=self._test if self._user_test else None,
             monitor=self._monitor,
+            must_iterate=PETSc.Options(self.prefix or None).getBool("snes_force_iteration", False),
         )
 
     def code(self, reason: Reason, residual_norm: float) -> int:
@@ -100,6 +101,7 @@ class SnesHost(Host):
     def residual(self, x: np.ndarray) -> np.ndarray:
         write(self.vector, x)
         self._evaluated = x
+        self.residual_calls += 1
         if self._function is None:  # set from C
             self._snes.computeFunction(self.vector, self._output)
             return read(self._output)

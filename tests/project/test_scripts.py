@@ -58,6 +58,15 @@ def test_runner_passes_arguments_and_status_and_notices_no_solve(tmp_path):
     assert "no script" in python("-m", "dolfinx_aa", tmp_path / "absent.py", status=2).stderr
 
 
+def test_runner_lets_petsc_read_the_command_line(tmp_path):
+    script = tmp_path / "options.py"
+    script.write_text(
+        "import sys, petsc4py\npetsc4py.init(sys.argv)\nfrom petsc4py import PETSc\n"
+        "print(PETSc.Options().getInt('answer'))"
+    )
+    assert last_number(python("-m", "dolfinx_aa", script, "-answer", 42)) == 42
+
+
 def test_the_plugin_can_be_imported_first():
     assert (
         "Solver"
