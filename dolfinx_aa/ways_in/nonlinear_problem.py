@@ -14,7 +14,7 @@ from dolfinx_aa.petsc_options import petsc_options_set
 from dolfinx_aa.result import ConvergenceError, Result, Timings
 from dolfinx_aa.system.validation import compile_on, require_unknown
 from dolfinx_aa.ways_in.snes import AndersonSNES
-from dolfinx_aa.ways_in.snes_host import reason_of
+from dolfinx_aa.ways_in.snes_reasons import reason_of
 
 StockProblem: Any = fem.petsc.NonlinearProblem
 _STOCK_KEYWORDS = frozenset(inspect.signature(StockProblem.__init__).parameters)

@@ -17,7 +17,7 @@ from dolfinx_aa.ways_in.nonlinear_problem import NonlinearProblem
 
 
 def run(script: str, compare: bool) -> None:
-    """Run ``script`` as Python would, with the present ``sys.argv``. Its exit status passes through."""
+    """Run ``script`` with the present ``sys.argv``. Its exit status passes through."""
     sites: dict[str, comparison.Site] = {}
     solved: set[type] = set()
     newton = importlib.import_module("dolfinx.nls.petsc")

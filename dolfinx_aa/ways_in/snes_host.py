@@ -1,11 +1,9 @@
 """The callbacks of a PETSc SNES, and the inner SNES that is its last resort."""
 
-from collections.abc import Callable, Iterator
-from contextlib import suppress
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_aa import compat
@@ -14,27 +12,8 @@ from dolfinx_aa.result import Reason
 from dolfinx_aa.solve.request import Request, Status
 from dolfinx_aa.solve.stopping import MARGIN
 from dolfinx_aa.system.host import Host, RoundingWatch, StockForms, read, write
-
-Code = PETSc.SNES.ConvergedReason
-_CODES = {
-    Reason.CONVERGED_RESIDUAL: Code.CONVERGED_FNORM_RELATIVE,
-    Reason.CONVERGED_INCREMENT: Code.CONVERGED_SNORM_RELATIVE,
-    Reason.CONVERGED_USER_TEST: Code.CONVERGED_ITS,
-    Reason.ITERATION_LIMIT: Code.DIVERGED_MAX_IT,
-    Reason.SUB_ITERATION_LIMIT: Code.DIVERGED_MAX_IT,
-    Reason.STAGNATED: Code.DIVERGED_MAX_IT,
-    Reason.NOT_FINITE: -4,  # renamed between PETSc releases
-    Reason.DIVERGED: Code.DIVERGED_DTOL,
-    Reason.USER_TEST_FAILED: Code.DIVERGED_DTOL,
-    Reason.LINEAR_SOLVE_FAILED: Code.DIVERGED_LINEAR_SOLVE,
-    Reason.NO_TIME_DERIVATIVE: Code.DIVERGED_LINEAR_SOLVE,
-}
-
-
-def reason_of(code: int) -> Reason:
-    """The nearest of our reasons to one of PETSc's."""
-    default = Reason.CONVERGED_RESIDUAL if code > 0 else Reason.DIVERGED
-    return next((reason for reason, known in _CODES.items() if known == code), default)
+from dolfinx_aa.ways_in.discovery import function_held_by
+from dolfinx_aa.ways_in.snes_reasons import CODES, Code, reason_of
 
 
 class SnesHost(Host):
@@ -66,7 +45,7 @@ class SnesHost(Host):
         jacobian = compat.stock_arguments(self._jacobian, "assemble_jacobian")
         stock = residual or jacobian or {}
         self._unknowns = _listed(stock.get("u", unknown))
-        self.functions = self._unknowns or self._similar_functions()
+        self.functions = self._unknowns or function_held_by(self._function, x.getSize())
         self.bcs = list(stock["bcs"] or ()) if stock else None
         self.forms = None
         if residual and rhs is None:
@@ -96,7 +75,7 @@ class SnesHost(Host):
             return self._code[1]
         if reason is Reason.CONVERGED_RESIDUAL and residual_norm < self._snes.getTolerances()[1]:
             return Code.CONVERGED_FNORM_ABS
-        return _CODES[reason]
+        return CODES[reason]
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         write(self.vector, x)
@@ -238,33 +217,6 @@ class SnesHost(Host):
             return None
         self._code = Reason.CONVERGED_USER_TEST if code > 0 else Reason.USER_TEST_FAILED, code
         return self._code[0]
-
-    def _similar_functions(self) -> list[Any]:
-        """A Function that the residual callback holds and that is laid out like x.
-
-        It shows the fields and the mesh. It may not be the unknown, so it is never solved into.
-        """
-        size = self.vector.getSize()
-        for item in _held_by(self._function):
-            if (
-                isinstance(item, fem.Function)
-                and item.x.index_map.size_global * item.x.block_size == size
-            ):
-                return [item]
-        return []
-
-
-def _held_by(callback: tuple | None) -> Iterator[Any]:
-    if callback is None:
-        return
-    function, arguments, keywords = callback
-    yield from (*arguments, *keywords.values(), *getattr(function, "args", ()))
-    yield from getattr(getattr(function, "__self__", None), "__dict__", {}).values()
-    for cell in getattr(function, "__closure__", None) or ():
-        with suppress(ValueError):  # not yet assigned
-            yield cell.cell_contents
-    for name in getattr(getattr(function, "__code__", None), "co_names", ()):
-        yield function.__globals__.get(name)
 
 
 def _listed(item: Any) -> list[Any]:
