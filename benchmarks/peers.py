@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from benchmarks.methods.petsc_accelerators import accelerator
 from benchmarks.run import Method, Run, march, relative_error
 
 ACCEPTABLE_ERROR = 1e-6
-_PACE = 1.5  # a peer this far behind the leader, after a seventh of the steps, has lost
+_PACE, _FINALISTS = 1.3, 3
 _LAGS = {
     "Jacobian each 10 iterations": {"snes_lag_jacobian": 10, "snes_lag_jacobian_persists": True},
     "Jacobian kept": {"snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True},
@@ -51,48 +52,50 @@ def configurations(case: Case) -> dict[str, Method]:
     return peers
 
 
-def race(case: Case, reference: Run) -> tuple[list[Entry], list[dict[str, Any]]]:
-    """Those that finished accurately, fastest first, and a row for every one."""
-    finished: list[Entry] = []
-    rows = []
-    for name, method in configurations(case).items():
-        leader = np.cumsum([row["seconds"] for row in finished[0].run.rows]) if finished else None
-        elapsed = 0.0
+def race(case: Case, reference: Run) -> tuple[Entry | None, list[dict[str, Any]]]:
+    """The fastest accurate peer, and a row for every run.
 
-        def has_lost(row: dict[str, Any], leader: Any = leader) -> bool:
-            nonlocal elapsed
-            elapsed += row["seconds"]
-            if leader is None or row["step"] == case.steps:
-                return False
-            lagging = row["step"] >= case.steps / 7 and elapsed > _PACE * leader[row["step"] - 1]
-            return bool(lagging or elapsed > leader[-1])
+    All run the first few steps. The quickest then run the whole case, and more follow until one
+    has finished. A run is stopped once it is too far behind.
+    """
+    methods, rows = configurations(case), []
 
-        settings = Settings(
-            depth=20, time_limit=2 * reference.seconds if leader is None else leader[-1]
+    def timed(name: str, stage: str, steps: int, limit: float) -> Run:
+        began, settings = perf_counter(), Settings(depth=20, time_limit=limit)
+
+        def has_lost(row: dict[str, Any]) -> bool:
+            return row["step"] < steps and perf_counter() - began > limit
+
+        run = march(
+            replace(case, steps=steps), methods[name], settings, label=name, on_step=has_lost
         )
-        run = march(case, method, settings, label=name, on_step=has_lost)
-        error = relative_error(case, run.final, reference.final) if run.converged else np.nan
-        if error < ACCEPTABLE_ERROR:
-            finished = sorted(
-                [*finished, Entry(name, method, run, error)], key=lambda e: e.run.seconds
-            )
-        outcome = (
-            "finished"
-            if run.converged
-            else "diverged"
-            if run.note and run.seconds < settings.time_limit
-            else "fell behind"
+        outcome = "diverged" if run.note and run.seconds < limit else "fell behind"
+        outcome = "finished" if run.converged else outcome
+        rows.append({"peer": name, "stage": stage, "outcome": outcome, "seconds": run.seconds})
+        return run
+
+    few = min(case.steps, max(3, case.steps // 7))
+    pace, heats = 2 * sum(row["seconds"] for row in reference.rows[:few]), {}
+    for name in methods:
+        if (run := timed(name, "heat", few, pace)).converged:
+            heats[name] = run.seconds
+            pace = min(pace, _PACE * run.seconds)
+
+    winner = None
+    for place, name in enumerate(
+        [*sorted(heats, key=heats.__getitem__), *(m for m in methods if m not in heats)]
+    ):
+        if winner and (place >= _FINALISTS or name not in heats):
+            break
+        run = timed(
+            name, "final", case.steps, winner.run.seconds if winner else 2 * reference.seconds
         )
-        rows.append(
-            {
-                "peer": name,
-                "outcome": outcome,
-                "steps": len(run.rows),
-                "seconds": run.seconds,
-                "error": error,
-            }
+        error = rows[-1]["error"] = (
+            relative_error(case, run.final, reference.final) if run.converged else np.nan
         )
-    return finished, rows
+        if error < ACCEPTABLE_ERROR and not (winner and winner.run.seconds < run.seconds):
+            winner = Entry(name, methods[name], run, error)
+    return winner, rows
 
 
 def loosened(

@@ -91,6 +91,16 @@ def test_norm_measures_increments():
     assert counts[1] > counts[0] + 8
 
 
+def test_a_stalled_anderson_step_is_not_a_small_increment():
+    """P⁻¹J is a quarter turn, so depth 1 finds no better point and takes no step."""
+    V = fem.functionspace(problems.square(2), ("DG", 0, (2,)))
+    u, v = problems.states(V, None, 1)
+    problem = problems.Problem(ufl.inner(ufl.as_vector([u[1] - 1, 1 - u[0]]), v) * ufl.dx, u)
+    problem.settings = {"convergence_criterion": "incremental", "error_on_nonconvergence": False}
+    solver = solver_for(problem, implicit=mass_form(problem), depth=1, predictor=0, max_sub_it=20)
+    assert not solver.solve(u)[1] or np.allclose(u.x.array, 1)
+
+
 @pytest.mark.parametrize("too_large", [1e4, 1e10, 1e17])
 @pytest.mark.parametrize("depth", [0, None])
 def test_small_steps_in_a_stall_are_not_convergence(too_large, depth):

@@ -145,13 +145,14 @@ def _convergence_map(size: str, state: State, report: Report) -> None:
         "Published, at dt = 0.15: depth 0 diverges, others take a few, and depth 1 is best."
     )
 
-    case = replace(_restarted(size, state, 0.005, 1), steps=30 if size == "full" else 3)
+    case = replace(_restarted(size, state, 0.002, 1), steps=30 if size == "full" else 3)
     figure, (axes,) = new_figure(width=6)
     for depth in _DEPTHS[1:4]:
         steps = pd.DataFrame(march(case, anderson, Settings(depth), label=f"depth {depth}").rows)
+        steps = steps[steps.converged]
         axes.plot(steps.time, steps.sub_iterations, ".-", label=f"depth {depth}")
     axes.set(
-        xlabel="t", ylabel="sub-iterations", title="dt = 0.005, developed flow", ylim=(0, None)
+        xlabel="t", ylabel="sub-iterations", title="dt = 0.002, developed flow", ylim=(0, None)
     )
     axes.legend()
     report.figure("airfoil-iterations", figure)
@@ -168,7 +169,7 @@ def _convergence_map(size: str, state: State, report: Report) -> None:
         "linear_iterations",
         "drag",
     ]
-    report.table("solvers", pd.DataFrame(solvers)[columns], "Two steps at dt = 0.005 and depth 3")
+    report.table("solvers", pd.DataFrame(solvers)[columns], "Two steps at dt = 0.002 and depth 3")
 
 
 def cylinder(size: str, report: Report) -> None:

@@ -14,7 +14,7 @@ from benchmarks import peers, records, registry
 from benchmarks.cases import Case, Setup
 from benchmarks.methods import Settings
 from benchmarks.methods.plugin import auto
-from benchmarks.report import Report, log_scale, new_figure
+from benchmarks.report import Report, log_scale, new_figure, write_csv
 from benchmarks.run import march, relative_error, tight_newton, warm_up
 
 SET_3D = [
@@ -37,7 +37,6 @@ HARD_SET: dict[str, tuple[str, dict[str, Any]]] = {
     "diffusion-steady": ("diffusion-steady", {}),
     "diffusion-1000": ("diffusion-1000", {}),
 }
-_REPEATS = 2
 
 
 def speed(size: str, report: Report) -> None:
@@ -60,6 +59,7 @@ def speed(size: str, report: Report) -> None:
         )
         all_peers += [{"case": label, **peer} for peer in raced]
         print(f"{label}: {row['speed_up']:.1f} times {row['peer']}", flush=True)
+        write_csv(pd.DataFrame(rows), report.folder / "speed.csv")
 
     table = pd.DataFrame(rows)
     mean = geometric_mean(table[table.set == "3D"].speed_up)
@@ -99,17 +99,16 @@ def measure(case: Case) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     exact = reference.final
     warm_up(case, auto, steps=case.steps)
     run = march(case, auto)
-    finished, raced = peers.race(case, reference)
-    if not (run.converged and finished):
+    winner, raced = peers.race(case, reference)
+    if not (run.converged and winner):
         return {"peer": "a side failed", "speed_up": np.nan}, raced
     ours = peers.Entry("auto", auto, run, relative_error(case, run.final, exact))
-    allowed = max(ours.error, finished[0].error)
-    sides = [peers.loosened(case, entry, exact, allowed) for entry in (ours, finished[0])]
+    allowed = max(ours.error, winner.error)
+    sides = [peers.loosened(case, entry, exact, allowed) for entry in (ours, winner)]
 
-    # In turns, so that a slow spell of the machine meets both.
-    turns = [
-        [march(c, e.method, Settings(depth=20)).seconds for e, c in sides] for _ in range(_REPEATS)
-    ]
+    # Once more, back to back, so that a slow spell of the machine meets both; the best counts.
+    turns = [[march(c, e.method, Settings(depth=20)).seconds for e, c in sides]]
+    turns.append([entry.run.seconds for entry, _ in sides])
     (ours, _), (peer, _) = sides
     seconds, peer_seconds = np.min(turns, axis=0)
     lu_seconds, is_scaled = peers.default_newton(case, reference)

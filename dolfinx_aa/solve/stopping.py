@@ -118,7 +118,9 @@ class StoppingTest:
         tolerance = max(
             request.step_atol, request.step_rtol * self._first_step, request.step_stol * size
         )
-        return Reason.CONVERGED_INCREMENT if progress.taken_in_norm < tolerance else None
+        # Anderson's own step can vanish far from the root, so the plain step must be small too.
+        increment = max(progress.taken_in_norm, length(progress.steps[-1]) * progress.norm_ratio)
+        return Reason.CONVERGED_INCREMENT if increment < tolerance else None
 
     def _residual_reduction(self, norm: float) -> float:
         return self.residual_tolerance / norm if norm else math.inf
