@@ -72,7 +72,8 @@ def record(commits: str) -> int:
                 )
         else:
             status = max(_install_and_measure(commit, Path(scratch, commit)) for commit in hashes)
-    status = asv("publish") or status
+    if asv("publish"):
+        return 1
     print("The site is in .asv/html. To see it: ci/with-env asv preview")
     return status
 
