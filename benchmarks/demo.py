@@ -30,7 +30,8 @@ def main() -> None:
         case.restore(start)
         began, iterations = perf_counter(), 0
         solver = solver_class(comm, problem)
-        solver.rtol, solver.atol = 1e-9, 1e-14
+        # The two classes read rtol differently, so both get the same absolute tolerance.
+        solver.rtol, solver.atol = 0.0, 1e-13
         solver.krylov_solver.setType("gmres")
         solver.krylov_solver.getPC().setType("jacobi")
         for _ in tqdm(range(steps), label, disable=comm.rank > 0):
