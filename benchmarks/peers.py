@@ -75,7 +75,7 @@ def race(case: Case, reference: Run) -> tuple[Entry | None, list[dict[str, Any]]
         return run
 
     few = min(case.steps, max(3, case.steps // 7))
-    pace, heats = 2 * sum(row["seconds"] for row in reference.rows[:few]), {}
+    pace, heats = 2.0 * sum(row["seconds"] for row in reference.rows[:few]), {}
     for name in methods:
         if (run := timed(name, "heat", few, pace)).converged:
             heats[name] = run.seconds
