@@ -219,7 +219,11 @@ def test_jacobian_and_its_diagonal(shape):
     x = random_function(V, 2)
     product = fem.assemble_vector(fem.form(ufl.derivative(residual, u, x))).array
     fused = FusedMatrix(RANKS, FusedForm(RANKS, form, "matrix"))
-    expected = fem.assemble_matrix(form).to_dense().diagonal()[: x.x.array.size]
+    stock, block = fem.assemble_matrix(form), V.dofmap.bs
+    rows = np.repeat(np.arange(len(stock.indptr) - 1), np.diff(stock.indptr))
+    on_diagonal = np.flatnonzero(stock.indices[: len(rows)] == rows)
+    expected = stock.data.reshape(-1, block, block)[on_diagonal].diagonal(0, 1, 2).ravel()
+    assert len(expected) >= V.dofmap.index_map.size_local * block
     np.testing.assert_allclose(fused.assemble()[: len(expected)], expected, rtol=1e-6)
     np.testing.assert_allclose(fused.times(x.x.array.astype(np.float32)), product, atol=1e-5)
 
