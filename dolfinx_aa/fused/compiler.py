@@ -14,7 +14,7 @@ from pathlib import Path
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.fused import Unsupported, cache
 
-SOURCES = Path(__file__).parent
+_SOURCES = Path(__file__).parent
 
 # No fast-math: NaN and infinity must propagate, and it would switch off denormals on loading.
 _FLAGS = (
@@ -74,7 +74,7 @@ def processor() -> str:
 
 @memoise
 def _generator_digest() -> str:
-    files = sorted(path for path in SOURCES.iterdir() if path.suffix in (".py", ".h", ".c"))
+    files = sorted(path for path in _SOURCES.iterdir() if path.suffix in (".py", ".h", ".c"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
@@ -97,7 +97,7 @@ def _build(command: str, generate: Callable[[], str]) -> tuple[bytes, str | None
 def _compile(command: str, source: str) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
         c_file, library = Path(folder, "kernel.c"), Path(folder, "kernel.so")
-        c_file.write_text((SOURCES / "simd.h").read_text() + source)
+        c_file.write_text((_SOURCES / "simd.h").read_text() + source, encoding="utf-8")
         for attempt in _ATTEMPTS:
             arguments = [*_FLAGS.split(), str(c_file), "-o", str(library), *attempt.split(), "-lm"]
             run = subprocess.run(

@@ -3,16 +3,16 @@
 These only ever stand in for P, so they can change the iteration count and never the answer.
 """
 
-import ctypes
 from typing import Any
 
 import numpy as np
 
 from dolfinx_aa import compat
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.fused import Unsupported, compiler
+from dolfinx_aa.fused import Unsupported
 from dolfinx_aa.fused.emitter import SLICE, Target
 from dolfinx_aa.fused.kernel import Kernel
+from dolfinx_aa.fused.native import Native
 from dolfinx_aa.fused.vector import agreed_integrals
 
 _SORTED_ROWS = 512
@@ -41,11 +41,14 @@ class FusedMatrix:
 
     It is kept in single precision, which is ample for a few digits and halves the memory traffic.
     Construction is collective.
+
+    Attributes:
+        values: The entries, with zeros for padding.
     """
 
     def __init__(self, ranks: Collective, fused: FusedForm) -> None:
         self._fused = fused
-        self._library = compiler.load(ranks, "sparse", (compiler.SOURCES / "sparse.c").read_text)
+        self._call = Native(ranks, "fused/sparse.c")
         space = fused.form.function_spaces[0]
         index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
         dofmap, nodes = space.dofmap.map(), index_map.size_local + index_map.num_ghosts
@@ -53,8 +56,7 @@ class FusedMatrix:
         if ranks.any(dofmap.size * width + nodes >= 2**31):
             raise Unsupported("the matrix is too large for 32-bit indices")
 
-        first, where = np.zeros(nodes + 2, np.int32), np.empty(dofmap.size, np.int32)
-        self._call("invert", nodes, dofmap.size, dofmap, first, where)
+        first, where = self._call.buckets(dofmap, nodes)
         self._offsets = np.empty(dofmap.size * width, np.uint16)
         neighbours = np.empty(self._offsets.size + nodes + 1, np.int32)  # unused pages cost nothing
         seen, starts = np.full(nodes, -1, np.int32), np.zeros(nodes + 1, np.int32)
@@ -62,7 +64,7 @@ class FusedMatrix:
             "couple", nodes, width, dofmap, first, where, seen, starts, neighbours, self._offsets
         )
 
-        lengths = np.zeros(-(-self.size // SLICE) * SLICE, np.int64)
+        self._lengths = lengths = np.zeros(-(-self.size // SLICE) * SLICE, np.int64)
         lengths[: self.size] = np.repeat(np.diff(starts) * block, block)
         # Nearby rows of like length share a slice, so that little of it is padding.
         self._rows = np.lexsort((lengths, np.arange(lengths.size) // _SORTED_ROWS)).astype(np.int32)
@@ -73,22 +75,31 @@ class FusedMatrix:
         self._row_starts = np.empty_like(self._rows)
         self._row_starts[self._rows] = (ends[:-1, None] + np.arange(SLICE)).ravel()
         self._diagonal = self._row_starts[: self.size] + SLICE * np.tile(np.arange(block), nodes)
-        self._columns, self._values = np.zeros(ends[-1], np.int32), np.zeros(ends[-1], np.float32)
+        self._columns, self.values = np.zeros(ends[-1], np.int32), np.zeros(ends[-1], np.float32)
         self._call("fill", nodes, block, starts, neighbours, self._row_starts, self._columns)
         self._product = np.zeros(lengths.size, np.float32)
 
-    def assemble(self) -> np.ndarray:
-        """Assemble at the present state, and return the diagonal."""
-        self._values.fill(0.0)
-        self._fused.add_to(self._values, self._row_starts, self._offsets)
-        return self._values[self._diagonal]
+    def assemble(self) -> None:
+        """Assemble at the present state."""
+        self.values.fill(0.0)
+        self._fused.add_to(self.values, self._row_starts, self._offsets)
+
+    def diagonal(self) -> np.ndarray:
+        """This rank's share of the diagonal."""
+        return self.values[self._diagonal]
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """The product with a local single-precision vector. The next call overwrites it."""
-        arrays = self._slice_starts, self._rows, self._columns, self._values, x, self._product
+        arrays = self._slice_starts, self._rows, self._columns, self.values, x, self._product
         self._call("multiply", len(self._slice_starts) - 1, *arrays)
         return self._product[: self.size]
 
-    def _call(self, name: str, *arguments: int | np.ndarray) -> None:
-        words = (a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments)
-        getattr(self._library, name)(*map(ctypes.c_int64, words))
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The global row and column of each entry, and its place in `values`."""
+        dofmap, lengths = self._fused.form.function_spaces[0].dofmap, self._lengths[: self.size]
+        block = dofmap.index_map_bs
+        nodes = dofmap.index_map.local_to_global(np.arange(self.size // block, dtype=np.int32))
+        numbers = (nodes[:, None] * block + np.arange(block)).ravel()
+        shifts = self._row_starts[: self.size] - SLICE * (np.cumsum(lengths) - lengths)
+        places = np.repeat(shifts, lengths) + SLICE * np.arange(lengths.sum())
+        return np.repeat(numbers, lengths), numbers.take(self._columns.take(places)), places

@@ -2,15 +2,8 @@
 #define SLICE 8
 typedef float slice __attribute__((vector_size(4 * SLICE), aligned(4)));
 
-/* List, for each node, the places in the dofmap where it stands. `first` comes in zeroed. */
-void invert(int64_t nodes, int64_t places, const int32_t* dofmap, int32_t* first, int32_t* where) {
-  for (int64_t p = 0; p < places; ++p) ++first[dofmap[p] + 2];
-  for (int64_t n = 0; n < nodes; ++n) first[n + 2] += first[n + 1];
-  for (int64_t p = 0; p < places; ++p) where[first[dofmap[p] + 1]++] = p;
-}
-
 /* List the nodes that share a cell with each node, itself first, and the offset in that list of
-   each pair of a cell's nodes. `seen` comes in as -1. */
+   each pair of a cell's nodes. `first` and `where` sort the dofmap; `seen` comes in as -1. */
 void couple(int64_t nodes, int64_t width, const int32_t* dofmap, const int32_t* first,
             const int32_t* where, int32_t* seen, int32_t* starts, int32_t* neighbours,
             uint16_t* offsets) {

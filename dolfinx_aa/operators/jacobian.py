@@ -3,12 +3,10 @@
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_aa.fused import Unsupported
-from dolfinx_aa.fused.matrix import FusedForm, FusedMatrix
 from dolfinx_aa.operators import Operator
 from dolfinx_aa.operators.krylov import FusedKrylov
 from dolfinx_aa.operators.linear import LinearSolve, is_symmetric
-from dolfinx_aa.result import Breakdown, Reason
+from dolfinx_aa.operators.own_matrix import OwnMatrix
 from dolfinx_aa.system.system import Iterate, System
 
 _LOOSEST, _TIGHTEST = 0.1, 1e-5
@@ -21,9 +19,11 @@ class FrozenJacobian(Operator):
         may_relax: Whether an iterative solve may stop before its own tolerance.
         forcing: The accuracy that is worth asking of one solve, given how stale P is.
         tolerance: What the last solve was asked for.
+        products_per_iteration: Matrix products in one counted linear iteration.
     """
 
     name = "jacobian"
+    products_per_iteration = 1
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
@@ -66,17 +66,12 @@ class FrozenJacobian(Operator):
 
 
 class InexactJacobian(FrozenJacobian):
-    """A few digits by CG or BiCGStab with Jacobi, on the user's matrix: nothing is factored.
-
-    Attributes:
-        products_per_iteration: Matrix products in one counted linear iteration.
-    """
+    """A few digits by CG or BiCGStab with Jacobi, on the user's matrix: nothing is factored."""
 
     name = "inexact jacobian"
 
     def __init__(self, system: System, iteration_limit: int) -> None:
         super().__init__(system)
-        self.products_per_iteration = 1
         self.ksp = PETSc.KSP().create(system.ranks.comm)
         self.ksp.getPC().setType("jacobi")
         self.ksp.setTolerances(max_it=iteration_limit)
@@ -99,39 +94,17 @@ class InexactJacobian(FrozenJacobian):
 
 
 class FusedJacobian(FrozenJacobian):
-    """The same on a matrix of our own, assembled by the fused kernel.
-
-    Raises:
-        Unsupported: The Jacobian cannot be fused.
-    """
+    """The same on the fused matrix."""
 
     name = InexactJacobian.name
-    products_per_iteration = 1
 
-    def __init__(self, system: System, iteration_limit: int) -> None:
+    def __init__(self, system: System, own: OwnMatrix, iteration_limit: int) -> None:
         super().__init__(system)
-        forms = system.host.forms
-        blocks = forms.jacobian_diagonal if forms and system.evaluator.name != "stock" else None
-        if not blocks or len(blocks) > 1:
-            raise Unsupported("the Jacobian is blocked, or is not the stock one")
-        self.form = FusedForm(system.ranks, blocks[0], "matrix")
-        self._limit = iteration_limit
-        self._krylov: FusedKrylov | None = None
+        self._own, self._krylov = own, FusedKrylov(system, iteration_limit)
 
     def prepare(self, point: Iterate) -> None:
-        system = self.system
-        if self._krylov is None:
-            try:
-                self._krylov = FusedKrylov(
-                    system, FusedMatrix(system.ranks, self.form), self._limit
-                )
-            except Unsupported as refusal:
-                raise Breakdown(Reason.LINEAR_SOLVE_FAILED) from refusal
-        system.tally.jacobian_assemblies += 1
-        system.layout.load(point.x if point.origin is None else point.origin)
-        self._krylov.assemble()
+        self._krylov.set_matrix(self._own.assemble(point))
         self.amplification = 1.0
 
     def step(self, residual: np.ndarray, reduction: float) -> np.ndarray:
-        assert self._krylov is not None
         return self._krylov.solve(-residual, self.choose_tolerance(reduction))

@@ -19,18 +19,18 @@ class FusedKrylov:
         is_symmetric: Whether J is symmetric with a diagonal of one sign, so that CG applies.
     """
 
-    def __init__(self, system: System, matrix: FusedMatrix, iteration_limit: int) -> None:
-        self._system, self._matrix, self._limit = system, matrix, iteration_limit
+    def __init__(self, system: System, iteration_limit: int) -> None:
+        self._system, self._limit = system, iteration_limit
         self._ghosted: Any = None
         if system.ranks.size > 1:
             values = system.layout.functions[0].x
             self._ghosted = la.vector(values.index_map, values.block_size, np.float32)
         self.is_symmetric = False
 
-    def assemble(self) -> None:
-        """Assemble J at the state that the unknown holds."""
-        system = self._system
-        diagonal = self._summed(self._matrix.assemble()).copy()
+    def set_matrix(self, matrix: FusedMatrix) -> None:
+        """Take a newly assembled J."""
+        system, self._matrix = self._system, matrix
+        diagonal = self._summed(matrix.diagonal()).copy()
         diagonal[system.constrained] = np.inf
         self._inverse = 1 / diagonal
         if system.ranks.any(not np.isfinite(self._inverse).all()):

@@ -13,6 +13,7 @@ from dolfinx_aa.system.system import System
 _PYTHON_PER_ITERATION = 250e3
 _FUSED_OPERATION = 0.05
 _REFERENCE_SIZE = 7e4
+_FEWEST_FOR_OWN_FACTOR = 2000  # unknowns; below this any direct solver is quick
 
 
 class Costs:
@@ -27,6 +28,7 @@ class Costs:
 
     def __init__(self, system: System) -> None:
         self._ranks, layout = system.ranks, system.layout
+        self._is_real = layout.dtype.kind == "f"
         self._unknowns = max(layout.global_size, 1)
         cells, width, self._dimension = self._unknowns * 2.0, 3, 2  # a guess, if nothing is known
         if layout.functions:
@@ -69,10 +71,25 @@ class Costs:
         """Whether it factors the matrix."""
         return ksp.getPC().getType() in ("lu", "cholesky")
 
+    def own_factor_pays(self, ksp: Any) -> bool:
+        """Whether one rank in single precision should beat the user's direct solver on all."""
+        ranks, unknowns = (2, 2e5) if self._dimension == 3 else (4, 2e6)
+        fits = self._ranks.size <= ranks and _FEWEST_FOR_OWN_FACTOR <= self._unknowns <= unknowns
+        return fits and self._is_real and self.is_direct(ksp)
+
+    def of_own_factor(self) -> tuple[float, float]:
+        """Factoring a new matrix, and one solve."""
+        share = self._ranks.size / (3 if self._dimension == 3 else 7)
+        set_up, solve = self._of_direct_solver()
+        return share * set_up, share * solve
+
     def of_user_solver(self, ksp: Any) -> tuple[float, float]:
         """Its set-up for a new matrix, and one solve."""
-        if not self.is_direct(ksp):
-            return 60 * self.krylov_iteration, 60 * self.krylov_iteration
+        if self.is_direct(ksp):
+            return self._of_direct_solver()
+        return 60 * self.krylov_iteration, 60 * self.krylov_iteration
+
+    def _of_direct_solver(self) -> tuple[float, float]:
         # Nested dissection: n^1.5 and n log n in 2D, n² and n^(4/3) in 3D.
         growth, entries = self._unknowns / _REFERENCE_SIZE, self._entries
         if self._dimension == 3:

@@ -47,11 +47,12 @@ class System:
 
     Attributes:
         host: The way in; set only while a solve runs, so that it can be freed afterwards.
+        may_compile: Whether the user allows code of our own to be compiled.
     """
 
     def __init__(self, ranks: Collective, host: Host, fused: bool) -> None:
         self.ranks, self.host, self.tally = ranks, host, Tally()
-        values = read(host.vector)
+        self.may_compile, values = fused, read(host.vector)
         self.layout = Layout(ranks, host.functions, values.size, values.dtype)
         self.evaluator: FormResidual | CallbackResidual
         if host.forms is None:

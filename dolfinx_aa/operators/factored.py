@@ -1,0 +1,101 @@
+"""A frozen Jacobian as P, factored in single precision on the first rank."""
+
+import numpy as np
+
+from dolfinx_aa.direct.factor import SOURCES, SingleLU
+from dolfinx_aa.fused.native import Native
+from dolfinx_aa.operators.jacobian import FrozenJacobian
+from dolfinx_aa.operators.own_matrix import OwnMatrix
+from dolfinx_aa.result import Breakdown, Reason
+from dolfinx_aa.system.system import Iterate, System
+
+_LARGEST_ERROR = 0.02  # beyond it the matrix is singular, or too ill-conditioned for 7 digits
+
+
+class FactoredJacobian(FrozenJacobian):
+    """Stands in for the user's direct solver. Construction is collective.
+
+    Args:
+        system: The problem, with real scalars.
+        own: The fused matrix, or None to take the user's.
+
+    Raises:
+        Unsupported: There is no compiler.
+    """
+
+    name = "factored jacobian"
+
+    def __init__(self, system: System, own: OwnMatrix | None) -> None:
+        super().__init__(system)
+        self._own, self._native = own, Native(system.ranks, *SOURCES)
+        self._pattern: list[np.ndarray] = []
+        self._unit = 1.0  # of the entries, which may lie beyond the range of single precision
+        self._lu: SingleLU | None = None  # on the first rank only
+        self._ends = np.cumsum(system.ranks.comm.allgather(system.layout.size))
+
+    def prepare(self, point: Iterate) -> None:
+        ranks = self.system.ranks
+        values = self._stock_values(point) if self._own is None else self._fused_values(point)
+        error = ranks.call(self._factorise, self._gather(values.take(self._places)))
+        if not ranks.max(error) <= _LARGEST_ERROR:
+            raise Breakdown(Reason.LINEAR_SOLVE_FAILED)
+        self.amplification = 1.0
+
+    def step(self, residual: np.ndarray, reduction: float) -> np.ndarray:
+        ranks, whole = self.system.ranks, self._gather(residual)
+        self.system.tally.linear_iterations += 1
+        step = np.zeros_like(whole)
+        if self._lu is not None:
+            step[self._free] = self._lu.solve(whole.take(self._free)) / -self._unit
+        return step if ranks.size == 1 else ranks.comm.scatter(np.split(step, self._ends[:-1]))
+
+    def _fused_values(self, point: Iterate) -> np.ndarray:
+        assert self._own is not None
+        matrix = self._own.assemble(point)
+        if self._pattern_changed():
+            self._plan(*matrix.entries())
+        return matrix.values
+
+    def _stock_values(self, point: Iterate) -> np.ndarray:
+        matrix = self.system.linearise(point)
+        if matrix.getType() not in ("seqaij", "mpiaij"):
+            raise Breakdown(Reason.LINEAR_SOLVE_FAILED)
+        starts, columns, values = matrix.getValuesCSR()
+        if self._pattern_changed(starts, columns):
+            rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
+            self._plan(rows, columns, np.arange(len(columns)))
+        self._unit = self.system.ranks.max(np.abs(values).max(initial=0.0))
+        return (values / self._unit).astype(np.float32)
+
+    def _pattern_changed(self, *pattern: np.ndarray) -> bool:
+        before, self._pattern = self._pattern, [self.system.constrained, *pattern]
+        same = bool(before) and all(map(np.array_equal, before, self._pattern))
+        return self.system.ranks.any(not same)
+
+    def _plan(self, rows: np.ndarray, columns: np.ndarray, places: np.ndarray) -> None:
+        """Order the unknowns that are free, given each entry's global row and column."""
+        ranks, planned, self._pattern = self.system.ranks, self._pattern, []
+        is_free = np.ones(self.system.layout.size, bool)
+        is_free[self.system.constrained] = False
+        is_free = np.concatenate(ranks.comm.allgather(is_free))
+        self._free = np.flatnonzero(is_free)
+        if not self._free.size:
+            raise Breakdown(Reason.LINEAR_SOLVE_FAILED)
+        kept = is_free.take(rows) & is_free.take(columns)
+        number = np.cumsum(is_free, dtype=np.int32) - 1
+        self._places, self._lu = places[kept], None
+        entries = [self._gather(number.take(indices[kept])) for indices in (rows, columns)]
+        self._lu = ranks.call(
+            lambda: SingleLU(self._native, len(self._free), *entries) if ranks.rank == 0 else None
+        )
+        self._pattern = planned
+
+    def _factorise(self, values: np.ndarray) -> float:
+        return 0.0 if self._lu is None else self._lu.factorise(values)
+
+    def _gather(self, values: np.ndarray) -> np.ndarray:
+        """All ranks' values on the first, and none on the others."""
+        ranks = self.system.ranks
+        if ranks.size == 1:
+            return values
+        return np.concatenate(ranks.comm.gather(values) or [values[:0]])
