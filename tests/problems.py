@@ -134,8 +134,8 @@ def changing_everything():
     return problem
 
 
-def cahn_hilliard():
-    W = mixed_space(square(16), (1, ()), (1, ()))
+def cahn_hilliard(n=16):
+    W = mixed_space(square(n), (1, ()), (1, ()))
     w, wn, test = states(W, None)
     w.sub(0).interpolate(lambda x: 0.63 + 0.02 * np.cos(17 * x[0]) * np.cos(11 * x[1] ** 2))
     wn.x.array[:] = w.x.array
@@ -157,14 +157,28 @@ def inflow(V):
     return g, lambda x: left(x) | np.isclose(x[1] * (1 - x[1]), 0)
 
 
-def taylor_hood():
-    W = mixed_space(square(6), (2, (2,)), (1, ()))
+def taylor_hood(n=6):
+    W = mixed_space(square(n), (2, (2,)), (1, ()))
     w, wn, test = states(W, None)
     (u, p), (v, q) = ufl.split(w), ufl.split(test)
     V = W.sub(0).collapse()[0]
     g, where = inflow(V)
     bc = fem.dirichletbc(g, dofs_where((W.sub(0), V), where), W.sub(0))
     return Problem(sum(flow_form(u, ufl.split(wn)[0], p, v, q)), w, [bc], [wn])
+
+
+def driven_cavity(n, pins_pressure=False):
+    """Unless the pressure is pinned, the Jacobian is singular."""
+    problem = taylor_hood(n)
+    W = problem.u.function_space
+    V, Q = (W.sub(i).collapse()[0] for i in range(2))
+    lid = fem.Function(V)
+    lid.interpolate(lambda x: np.array([x[0] * (1 - x[0]) * np.isclose(x[1], 1), 0 * x[0]]))
+    problem.bcs = [fem.dirichletbc(lid, dofs_where((W.sub(0), V)), W.sub(0))]
+    if pins_pressure:
+        corner = fem.locate_dofs_geometrical((W.sub(1), Q), lambda x: np.isclose(x[0] + x[1], 0))
+        problem.bcs.append(fem.dirichletbc(fem.Function(Q), corner, W.sub(1)))
+    return problem
 
 
 def hyperelastic_dynamics():

@@ -18,12 +18,14 @@ from drivers import (
     WAYS_IN,
     assert_same_answer,
     by_solver,
+    field_differences,
     march,
     needs_snes_problem,
     newton_problem,
     reference,
     snes_problem_for,
     solver_for,
+    tight_newton,
 )
 from petsc4py import PETSc
 
@@ -88,6 +90,26 @@ def test_singular_operator(make, implicit):
     if implicit == "form":
         implicit = problems.constant(V.mesh, 0) * ufl.inner(ufl.TrialFunction(V), v) * ufl.dx
     assert_fails_cleanly(problem, make(problem, implicit=implicit, max_sub_it=50))
+
+
+@pytest.mark.parametrize("make", SOLVES)
+@pytest.mark.parametrize("criterion", ["residual", "incremental"])
+@pytest.mark.parametrize("n", [6, 12, 16])
+def test_a_huge_step_from_a_singular_jacobian_is_not_convergence(make, criterion, n):
+    """NewtonSolver reports success on some of these, with the velocity all wrong."""
+    problem, pinned = (problems.driven_cavity(n, pins) for pins in (False, True))
+    problem.settings = {"convergence_criterion": criterion, "max_it": 8}
+    solve, exact = make(problem), tight_newton(pinned)
+    for _ in range(4):
+        try:
+            solve()
+        except ConvergenceError as error:
+            assert "Did not converge" in str(error)
+            return
+        exact()
+        assert max(field_differences(problem.u, pinned.u)[:2]) < 1e-5
+        problem.advance()
+        pinned.advance()
 
 
 def test_mass_is_refused_for_a_field_with_no_time_derivative():

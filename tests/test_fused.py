@@ -224,7 +224,8 @@ def test_jacobian_and_its_diagonal(shape):
     on_diagonal = np.flatnonzero(stock.indices[: len(rows)] == rows)
     expected = stock.data.reshape(-1, block, block)[on_diagonal].diagonal(0, 1, 2).ravel()
     assert len(expected) >= V.dofmap.index_map.size_local * block
-    np.testing.assert_allclose(fused.assemble()[: len(expected)], expected, rtol=1e-6)
+    fused.assemble()
+    np.testing.assert_allclose(fused.diagonal()[: len(expected)], expected, rtol=1e-6)
     np.testing.assert_allclose(fused.times(x.x.array.astype(np.float32)), product, atol=1e-5)
 
     diagonal = np.zeros(x.x.array.size)

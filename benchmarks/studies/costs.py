@@ -14,7 +14,7 @@ from benchmarks.methods import Settings, Stepper, Work, krylov
 from benchmarks.methods.newton import newton, stock_problem
 from benchmarks.methods.plugin import auto, plugin
 from benchmarks.report import Report
-from benchmarks.run import Method, march, warm_up
+from benchmarks.run import PARTS, Method, march, warm_up
 from benchmarks.studies.speed import best_time, stock_residual_seconds
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.fused.vector import VectorAssembler
@@ -46,7 +46,7 @@ def costs(size: str, report: Report) -> None:
                 "stock_ms": 1e3 * stock,
                 "fused_ms": 1e3 * fused,
                 "ratio": stock / fused,
-                "overhead": _overhead(case),
+                "overhead": _overhead(name, size, case.dt),
             }
         )
     table = pd.DataFrame(rows)
@@ -85,26 +85,28 @@ def costs(size: str, report: Report) -> None:
     report.table("growth", pd.DataFrame(rows), "Ten times the unknowns, explicit operator")
 
 
-def _overhead(case: Case) -> float:
-    """From the difference between a long and a short run, so that the window is full."""
+def _overhead(name: str, size: str, dt: float) -> float:
+    """The median over pairs of a short and a long solve; between their ends the window is full.
 
-    def timings(iterations: int) -> np.ndarray:
-        step = plugin(
-            replace(case, rtol=0.0),
-            {},
-            implicit="lumped",
-            depth=10,
-            predictor=0,
-            max_sub_it=iterations,
-        )
-        start, splits = case.state(), []
-        for _ in range(4):
-            splits.append(list((step().split or {}).values()))
-            case.restore(start)
-        return np.min(splits[1:], axis=0)
-
-    parts = timings(22) - timings(10)
-    return float(parts[2] / parts.sum())
+    The step grows until the long solve needs all its sub-iterations. Their cost does not change.
+    """
+    for stiffening in (1, 4, 16, 64, 256):
+        case = replace(registry.find("cases", name)(Setup(size, stiffening * dt)), rtol=0.0)
+        start, differences = case.state(), []
+        steps = [plugin(case, {}, implicit="lumped", depth=10, max_sub_it=n) for n in (15, 45)]
+        for _ in range(10):
+            works = []
+            for step in steps:
+                works.append(step())
+                case.restore(start)
+            if works[1].sub_iterations < 45:
+                break
+            short, long = (np.array(list((work.split or {}).values())) for work in works)
+            differences.append(long - short)
+        else:
+            parts = np.median(differences[1:], axis=0)
+            return float(parts[PARTS.index("acceleration")] / parts.sum())
+    return np.nan
 
 
 def predicted_newton(case: Case, settings: Settings) -> Stepper:

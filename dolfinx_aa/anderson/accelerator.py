@@ -39,13 +39,16 @@ class Anderson:
         """Columns now in the window."""
         return len(self._slots)
 
-    def local_products(self, step: np.ndarray) -> np.ndarray:
+    def local_products(self, step: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
         """What `advance` needs summed over ranks, so that callers can share the reduction.
 
         Args:
-            step: f(x), scaled row by row as the least-squares problem should weigh it.
+            step: f(x).
+            weights: Of the rows in the least-squares problem. They must last until a `restart`.
         """
-        return self._basis.local_products(step) if self.depth else np.zeros(0)
+        if self.depth == 0:
+            return np.zeros(0)
+        return self._basis.local_products(step if weights is None else step * weights)
 
     def advance(self, image: np.ndarray, products: np.ndarray) -> np.ndarray:
         """Return the next iterate as a new array.

@@ -9,6 +9,7 @@ Reduce = Callable[[np.ndarray], np.ndarray]
 """Sums a small array over all ranks."""
 
 _ROTATION_CHUNK = 4096
+_FEW_ROWS = 16  # allocated at once: rows cost no memory until written, but growing copies them
 
 
 class Rows:
@@ -23,7 +24,8 @@ class Rows:
         if self.data.shape[1] != like.size or self.data.dtype != like.dtype:
             self.data = np.empty((0, like.size), like.dtype)
         if count > len(self.data):
-            grown = np.empty((max(count, min(2 * count, self.limit)), like.size), like.dtype)
+            room = max(count, self.limit if self.limit <= _FEW_ROWS else min(2 * count, self.limit))
+            grown = np.empty((room, like.size), like.dtype)
             grown[: len(self.data)] = self.data
             self.data = grown
 

@@ -25,7 +25,7 @@ class Native:
 
     def __call__(self, name: str, *arguments: int | np.ndarray) -> None:
         """Call a function whose arguments are all 64-bit integers or pointers."""
-        words = (a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments)
+        words = (address(a) if isinstance(a, np.ndarray) else a for a in arguments)
         getattr(self._library, name)(*map(ctypes.c_int64, words))
 
     def buckets(self, keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -33,6 +33,13 @@ class Native:
         first, where = np.zeros(count + 2, np.int32), np.empty(keys.size, np.int32)
         self("fill_buckets", count, keys.size, keys, first, where)
         return first, where
+
+
+def address(array: np.ndarray) -> int:
+    """Where a contiguous array begins. NumPy's own way takes five times as long."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data
 
 
 @cache

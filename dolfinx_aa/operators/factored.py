@@ -36,7 +36,7 @@ class FactoredJacobian(FrozenJacobian):
     def prepare(self, point: Iterate) -> None:
         ranks = self.system.ranks
         values = self._stock_values(point) if self._own is None else self._fused_values(point)
-        error = ranks.call(self._factorise, self._gather(values.take(self._places)))
+        error = ranks.call(self._factorise, self._gather(values))
         if not ranks.max(error) <= _LARGEST_ERROR:
             raise Breakdown(Reason.LINEAR_SOLVE_FAILED)
         self.amplification = 1.0
@@ -54,16 +54,17 @@ class FactoredJacobian(FrozenJacobian):
         matrix = self._own.assemble(point)
         if self._pattern_changed():
             self._plan(*matrix.entries())
-        return matrix.values
+        return matrix.values.take(self._places)
 
     def _stock_values(self, point: Iterate) -> np.ndarray:
         matrix = self.system.linearise(point)
-        if matrix.getType() not in ("seqaij", "mpiaij"):
+        if matrix.getType() not in ("seqaij", "mpiaij") or self.system.host.needs_own_solver():
             raise Breakdown(Reason.LINEAR_SOLVE_FAILED)
         starts, columns, values = matrix.getValuesCSR()
         if self._pattern_changed(starts, columns):
             rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
             self._plan(rows, columns, np.arange(len(columns)))
+        values = values.take(self._places)
         self._unit = self.system.ranks.max(np.abs(values).max(initial=0.0))
         return (values / self._unit).astype(np.float32)
 

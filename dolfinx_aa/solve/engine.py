@@ -1,14 +1,11 @@
 """Runs solves on one problem, and keeps what is worth keeping from one to the next."""
 
 import math
-import os
-import warnings
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from dolfinx_aa.anderson.accelerator import Anderson
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.operators.linear import FormMatrix
 from dolfinx_aa.operators.mass import ConsistentMass, FormOperator, LumpedMass
@@ -20,12 +17,11 @@ from dolfinx_aa.solve.loop import Loop
 from dolfinx_aa.solve.policy import Pinned, Policy
 from dolfinx_aa.solve.predictor import Predictor
 from dolfinx_aa.solve.request import Request
+from dolfinx_aa.solve.window import accelerator, depth_for
 from dolfinx_aa.system.host import Host, read
 from dolfinx_aa.system.residuals import same_objects
 from dolfinx_aa.system.system import Iterate, System, Tally
 from dolfinx_aa.system.validation import compile_on
-
-_AUTO_DEPTH, _JACOBIAN_DEPTH, _PINNED_DEPTH = 10, 20, 50
 
 
 class Engine:
@@ -101,13 +97,11 @@ class Engine:
         self._noise = np.zeros(system.layout.count, bool)
         if options.norm is not None:
             self._norm = FormMatrix(ranks, compile_on("norm", options.norm, spaces))
-        default_depth = {"auto": _AUTO_DEPTH, "jacobian": _JACOBIAN_DEPTH}
-        depth = default_depth.get(options.operator, _PINNED_DEPTH)
-        depth = min(depth if options.depth is None else options.depth, options.max_sub_it)
-        self._anderson = Anderson(_affordable(system, depth), ranks.sum, options.alternation)
+        depth = depth_for(system, options)
+        self._anderson = accelerator(system, options, depth)
 
         may_retreat = not options.is_published_iteration and depth > 0
-        if options.operator in default_depth:
+        if options.operator in ("auto", "jacobian"):
             self._policy = Ladder(system, options.operator == "jacobian", options.max_sub_it // 2)
         elif options.operator == "lumped":
             self._policy = Pinned(LumpedMass(system), may_retreat)
@@ -220,25 +214,3 @@ def linearisations(result: Result, max_it: int) -> int:
     """
     moved = result.sub_iterations > 0 or result.predictor_order > 0
     return min(max(result.jacobian_assemblies, int(moved)), max_it)
-
-
-def _affordable(system: System, depth: int) -> int:
-    """The depth, capped so that a full window takes at most half of this rank's share of memory."""
-    layout, ranks = system.layout, system.ranks
-    depth = min(depth, layout.global_size)
-    if depth <= _PINNED_DEPTH:
-        return depth
-    neighbours = 1
-    if ranks.size > 1:
-        neighbours = ranks.comm.allgather(os.uname().nodename).count(os.uname().nodename)
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / neighbours
-    column_bytes = 2.5 * max(layout.size, 1) * layout.dtype.itemsize
-    fits = max(int(-ranks.max(-0.5 * memory / column_bytes)), 1)
-    if fits < depth:
-        warnings.warn(
-            f"depth={depth} would not fit in memory, so it is capped at {fits}. "
-            "Use more nodes for a deeper window.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    return min(depth, fits)

@@ -8,9 +8,11 @@ from dolfinx_aa.anderson.accelerator import Anderson
 from dolfinx_aa.operators.jacobian import FrozenJacobian
 from dolfinx_aa.result import Breakdown, Reason
 from dolfinx_aa.solve.loop import Loop
+from dolfinx_aa.solve.progress import length
 from dolfinx_aa.system.system import Iterate
 
 _POLISHING_STEPS = 6
+_HUGE_GROWTH, _REAL_DROP = 1e6, 1e-3
 
 
 def last_resort(
@@ -37,6 +39,8 @@ def last_resort(
         reason = Reason.SUB_ITERATION_LIMIT
     if not reason.converged:
         return reason, loop.start
+    if _has_run_off(loop, latest):
+        return Reason.LINEAR_SOLVE_FAILED, loop.start
     x = latest.copy()
     if system.host.forms is not None:
         x[system.constrained] = loop.start.x[system.constrained]
@@ -44,6 +48,16 @@ def last_resort(
     if latest is incoming or loop.request.update is not None or system.host.requires_newton:
         return reason, point
     return reason, _polish(loop, point, jacobian)
+
+
+def _has_run_off(loop: Loop, x: np.ndarray) -> bool:
+    """A singular Jacobian gives a huge step, and Newton's relative tests then pass anything."""
+    request, first, last = loop.request, loop.residual_norms[0], loop.residual_norms[-1]
+    drop = max(_REAL_DROP, 10 * max(request.residual_rtol, request.step_rtol, request.step_stol))
+    is_huge = loop.system.ranks.norm(x) > _HUGE_GROWTH * length(loop.sizes)
+    return (
+        is_huge and request.test is None and last > max(drop * first, loop.test.residual_tolerance)
+    )
 
 
 def _polish(loop: Loop, point: Iterate, jacobian: FrozenJacobian) -> Iterate:

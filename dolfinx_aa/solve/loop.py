@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from dolfinx_aa.anderson.accelerator import Anderson
 from dolfinx_aa.operators import Operator
 from dolfinx_aa.operators.linear import FormMatrix
 from dolfinx_aa.options import Options
@@ -13,6 +12,7 @@ from dolfinx_aa.solve.policy import Policy
 from dolfinx_aa.solve.progress import Progress, length
 from dolfinx_aa.solve.request import Request, Status
 from dolfinx_aa.solve.stopping import StoppingTest
+from dolfinx_aa.solve.window import Accelerator
 from dolfinx_aa.system.system import Iterate, System
 
 _ROUNDING_CHECK_INTERVAL = 4
@@ -54,7 +54,7 @@ class Loop:
         return self._limit + 1 - len(self.residual_norms)
 
     def run(
-        self, operator: Operator, point: Iterate, anderson: Anderson, policy: Policy
+        self, operator: Operator, point: Iterate, anderson: Accelerator, policy: Policy
     ) -> tuple[Reason, Iterate]:
         """Iterate with one operator. Return why that ended, and the solution or best iterate."""
         system, request = self.system, self.request
@@ -83,7 +83,7 @@ class Loop:
             self.residual_norms.append(math.nan)
         return reason, point if reason.converged else progress.best or point
 
-    def begin(self, operator: Operator, anderson: Anderson) -> Progress:
+    def begin(self, operator: Operator, anderson: Accelerator) -> Progress:
         """Start a run with an empty window."""
         if operator.name not in self.operators[-1:]:
             self.operators.append(operator.name)

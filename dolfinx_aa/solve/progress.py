@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from dolfinx_aa.anderson.accelerator import Anderson
 from dolfinx_aa.operators import Operator
 from dolfinx_aa.operators.linear import FormMatrix
+from dolfinx_aa.solve.window import Accelerator
 from dolfinx_aa.system.layout import Layout
 from dolfinx_aa.system.system import Iterate
 
@@ -46,7 +46,7 @@ class Progress:
         self.merits: list[float] = []
         self.residual_norms: list[float] = []
         self.best: Iterate | None = None
-        self._scales = np.ones(layout.count)
+        self._scales = self._field_weights = np.ones(layout.count)
         self._weights: np.ndarray | None = None
         self._last: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -65,7 +65,7 @@ class Progress:
         """How long the merit has gone without a new low."""
         return self.iterations - self.merits.index(min(self.merits))
 
-    def measure(self, point: Iterate, step: np.ndarray, anderson: Anderson) -> np.ndarray | None:
+    def measure(self, point: Iterate, step: np.ndarray, anderson: Accelerator) -> np.ndarray | None:
         """Take in an iterate and its plain step, in one reduction that Anderson shares.
 
         Returns:
@@ -74,41 +74,35 @@ class Progress:
         layout = self._layout
         if layout.count > 1 and self._weights is None:
             self._set_scales(np.maximum(*layout.norms(point.x, step)))
-        weighted = step if self._weights is None else step * self._weights
-        last_x, last_weighted = self._last or (point.x, weighted)
-        self._last = point.x, weighted
-        update = point.x - last_x
-        weighted_update = update if self._weights is None else update * self._weights
-        wholes = point.residual, weighted_update, weighted - last_weighted
-        local = [np.array([np.vdot(v, v).real for v in wholes]), layout.local_squares(step)]
-
+        last_x, last_step = self._last or (point.x, step)
+        self._last = point.x, step
+        pairs = [(point.residual, None), (point.x, last_x), (step, last_step), (step, None)]
         # Sizes settle after a few iterations, and a pass over a vector is not free.
         sizing = self._norm is not None or not (self.errors <= _SETTLED * self.moved).all()
         if sizing:
-            moved = point.x - self._start
-            local += [layout.local_squares(point.x), layout.local_squares(moved)]
+            pairs += [(point.x, None), (point.x, self._start)]
+        local = [layout.local_distances(pairs)]
         if self._norm is not None:
-            local.append(np.array([np.vdot(v, self._norm.times(v)) for v in (step, update, moved)]))
-        elif self._weights is not None:
-            local.append(np.array([np.vdot(update, update).real]))
-        products = anderson.local_products(weighted)
+            vectors = step, point.x - last_x, point.x - self._start
+            local.append(np.array([np.vdot(v, self._norm.times(v)) for v in vectors]))
+        products = anderson.local_products(step, self._weights)
         sums = layout.ranks.sum(np.concatenate([*local, products]))
 
-        shared, count = len(sums) - len(products), layout.count
+        shared, by_field = len(sums) - len(products), len(local[0])
         norms = np.sqrt(np.abs(sums[:shared]))
-        residual, taken, change = norms[:3].tolist()
-        steps = norms[3 : 3 + count]
+        residual, taken, change, steps, *sizes = norms[:by_field].reshape(len(pairs), -1)
         if sizing:
-            self.size, self.moved = norms[3 + count : 3 + 3 * count].reshape(2, count)
+            self.size, self.moved = sizes
             self.size_norm, self.moved_in_norm = length(self.size), length(self.moved)
         if self._norm is None:
-            self.taken_in_norm = taken if self._weights is None else float(norms[-1])
+            self.taken_in_norm = length(taken)
         else:
-            step_in_norm, self.taken_in_norm, self.moved_in_norm = norms[-3:].tolist()
+            step_in_norm, self.taken_in_norm, self.moved_in_norm = norms[by_field:].tolist()
             self.norm_ratio = step_in_norm / length(steps) if steps.any() else 1.0
-        self.residual_norms.append(residual)
+        self.residual_norms.append(length(residual))
+        weighted = length(taken * self._field_weights), length(change * self._field_weights)
         rescaled = self._rescale(steps)
-        self._record(point, steps, taken, 0.0 if rescaled else change)
+        self._record(point, steps, weighted[0], 0.0 if rescaled else weighted[1])
         return None if rescaled else sums[shared:]
 
     def _rescale(self, steps: np.ndarray) -> bool:
@@ -125,8 +119,9 @@ class Progress:
     def _set_scales(self, sizes: np.ndarray) -> None:
         largest = sizes.max() if sizes.max() > 0 else 1.0
         self._scales = np.where((sizes > 0) & ~still_noise(self._noise, sizes), sizes, largest)
-        weights = (largest / self._scales)[self._layout.labels]
-        self._weights = weights.astype(np.finfo(self._layout.dtype).dtype)
+        self._field_weights = largest / self._scales
+        real = np.finfo(self._layout.dtype).dtype
+        self._weights = self._field_weights.astype(real).take(self._layout.labels)
 
     def _record(self, point: Iterate, steps: np.ndarray, taken: float, change: float) -> None:
         merit = length(steps / self._scales)

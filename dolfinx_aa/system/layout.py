@@ -1,6 +1,7 @@
 """Where each unknown and each field lies in the flat array of owned values."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -8,8 +9,10 @@ import numpy as np
 from dolfinx import la
 
 from dolfinx_aa.collective import Collective
+from dolfinx_aa.fused import Unsupported
+from dolfinx_aa.fused.native import Native, address
 
-_FIELDS_SUMMED_BY_PRODUCT = 4
+ARRAY_SOURCES = "fused/arrays.h", "system/squares.c", "anderson/compact.c"
 
 
 class Field(NamedTuple):
@@ -41,11 +44,19 @@ class Layout:
         count: Number of fields.
         labels: The field of each entry.
         blocks: The slice of each unknown.
+        native: Compiled passes over such arrays, or None if NumPy must make them.
         exchanges: Ghost exchanges made so far.
         seconds: Time spent in them.
     """
 
-    def __init__(self, ranks: Collective, functions: list[Any], size: int, dtype: Any) -> None:
+    def __init__(
+        self,
+        ranks: Collective,
+        functions: list[Any],
+        size: int,
+        dtype: Any,
+        may_compile: bool = False,
+    ) -> None:
         self.ranks, self.functions, self.size, self.dtype = ranks, functions, size, np.dtype(dtype)
         self.eps = float(np.finfo(dtype).eps)
         self.global_size = int(ranks.total(size))
@@ -68,9 +79,10 @@ class Layout:
             for label, field in enumerate(self.fields):
                 local[field.function][field.cell_dofs] = label
             self.labels = self.owned(local)
-        self._indicators = None
-        if 1 < self.count <= _FIELDS_SUMMED_BY_PRODUCT:
-            self._indicators = (self.labels == np.arange(self.count)[:, None]).astype(float)
+        self.native: Native | None = None
+        if may_compile and self.dtype == np.float64:
+            with suppress(Unsupported):
+                self.native = Native(ranks, *ARRAY_SOURCES)
 
     def owned(self, local: list[np.ndarray]) -> np.ndarray:
         """The owned parts of one local array for each unknown, end to end."""
@@ -112,21 +124,25 @@ class Layout:
         """This rank's sum of each field."""
         if self.count == 1:
             return np.array([values.sum()])
-        if self._indicators is not None:
-            return self._indicators @ values
         if np.iscomplexobj(values):
             return self.local_sums(values.real) + 1j * self.local_sums(values.imag)
         return np.bincount(self.labels, values, self.count).astype(float)
 
-    def local_squares(self, values: np.ndarray) -> np.ndarray:
-        """This rank's share of each field's squared norm."""
-        if self.count == 1:
-            return np.array([np.vdot(values, values).real], float)
-        return self.local_sums((values.conj() * values).real).astype(float)
+    def local_distances(self, pairs: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> np.ndarray:
+        """This rank's share of each field's ‖a - b‖², pair after pair. None stands for zero."""
+        if self.native is None:
+            gaps = (a if b is None else a - b for a, b in pairs)
+            return np.concatenate([self._local_squares(gap) for gap in gaps])
+        addresses = [0 if array is None else address(array) for pair in pairs for array in pair]
+        out, table = np.empty(len(pairs) * self.count), np.array(addresses, np.uintp)
+        self.native("squares", self.size, self.count, self.labels, len(pairs), table, out)
+        return out
 
     def norms(self, *vectors: np.ndarray) -> np.ndarray:
         """The norm of each field of each vector, in one reduction."""
-        squares = np.concatenate([self.local_squares(vector) for vector in vectors])
+        squares = self.local_distances(
+            [(np.ascontiguousarray(v, self.dtype), None) for v in vectors]
+        )
         return np.sqrt(self.ranks.sum(squares)).reshape(len(vectors), self.count)
 
     def exchange(self, scatter: Callable[..., None], *arguments: Any) -> None:
@@ -136,6 +152,11 @@ class Layout:
             start = perf_counter()
             scatter(*arguments)
             self.seconds += perf_counter() - start
+
+    def _local_squares(self, values: np.ndarray) -> np.ndarray:
+        if self.count == 1:
+            return np.array([np.vdot(values, values).real], float)
+        return self.local_sums((values.conj() * values).real).astype(float)
 
 
 def _name(function: Any, index: int, count: int) -> str:

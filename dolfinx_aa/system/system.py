@@ -53,7 +53,7 @@ class System:
     def __init__(self, ranks: Collective, host: Host, fused: bool) -> None:
         self.ranks, self.host, self.tally = ranks, host, Tally()
         self.may_compile, values = fused, read(host.vector)
-        self.layout = Layout(ranks, host.functions, values.size, values.dtype)
+        self.layout = Layout(ranks, host.functions, values.size, values.dtype, fused)
         self.evaluator: FormResidual | CallbackResidual
         if host.forms is None:
             self.evaluator = CallbackResidual(self.layout, "the residual is the user's callback")

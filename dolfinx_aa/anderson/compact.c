@@ -1,0 +1,98 @@
+/* Anderson's window in single precision, with every sum in double. A history holds CHUNK numbers
+   of each of its `depth` slots in turn, so that a pass reads it front to back. `slots` lists the
+   `count` slots in use, newest first. `weights` may be null. */
+#define CHUNK 512
+#define VECTORS (CHUNK / LANES)
+typedef float singles __attribute__((vector_size(4 * LANES), aligned(4)));
+#define WIDEN(address) ((vd)EACH(ITEM, address))
+#define NARROW(address, values) (*(singles*)(address) = __builtin_convertvector(values, singles))
+
+/* Write `scale` times the change of the step to the newest slot. Add each slot's product with that
+   one to out[slot], with the step to out[depth + slot], and the step's square to out[2·depth]. */
+void products(int64_t size, int64_t depth, int64_t count, const int32_t* slots, const double* scale,
+              const double* weights, const double* step, const double* old_step, float* history,
+              double* out) {
+  vd steps[VECTORS], changes[VECTORS], square = {0};
+  for (int64_t first = 0; first < size; first += CHUNK, history += CHUNK * depth) {
+    float* newest = history + CHUNK * slots[0];
+    for (int64_t v = 0, i = first; v < VECTORS; ++v, i += LANES) {
+      const vd weight = weights ? load(weights, i, size) : SPLAT(1.0), now = load(step, i, size);
+      steps[v] = weight * now;
+      square += steps[v] * steps[v];
+      if (count) NARROW(newest + v * LANES, *scale * weight * (now - load(old_step, i, size)));
+    }
+    for (int v = 0; count && v < VECTORS; ++v) changes[v] = WIDEN(newest + v * LANES);
+    for (int j = 0; j < count; ++j) {
+      const float* column = history + CHUNK * slots[j];
+      vd with_change[2] = {0}, with_step[2] = {0};
+      for (int v = 0; v < VECTORS; v += 2) {
+        __builtin_prefetch(column + v * LANES + CHUNK * depth);
+        const vd even = WIDEN(column + v * LANES), odd = WIDEN(column + (v + 1) * LANES);
+        with_change[0] += even * changes[v], with_change[1] += odd * changes[v + 1];
+        with_step[0] += even * steps[v], with_step[1] += odd * steps[v + 1];
+      }
+      out[slots[j]] += total(with_change[0] + with_change[1]);
+      out[depth + slots[j]] += total(with_step[0] + with_step[1]);
+    }
+  }
+  out[2 * depth] += total(square);
+}
+
+/* Least squares by Cholesky QR. The columns have half the digits of the arithmetic, so squaring
+   them loses none. Those that depend on newer ones leave `slots`, which then ends in -1. */
+void fit(int64_t depth, int64_t count, int32_t* slots, const double* sums, double* gram,
+         double* mix) {
+  const double independent = 1e-6;
+  double R[count][count], rotated[count];
+  for (int j = 0; j < count; ++j)
+    gram[slots[0] * depth + slots[j]] = gram[slots[j] * depth + slots[0]] = sums[slots[j]];
+  int rank = 0;
+  for (int j = 0; j < count; ++j) {
+    const int32_t slot = slots[j];
+    double left = gram[slot * depth + slot], along_step = sums[depth + slot];
+    for (int i = 0; i < rank; ++i) {
+      double entry = gram[slots[i] * depth + slot];
+      for (int k = 0; k < i; ++k) entry -= R[k][i] * R[k][rank];
+      R[i][rank] = entry /= R[i][i];
+      left -= entry * entry;
+      along_step -= entry * rotated[i];
+    }
+    /* Each column is scaled to the step before it, so a tiny one is rounding error. */
+    const double square = gram[slot * depth + slot];
+    if (!(left > independent * independent * square && square > 1e-25)) continue;
+    R[rank][rank] = sqrt(left);
+    rotated[rank] = along_step / R[rank][rank];
+    slots[rank++] = slot;
+  }
+  slots[rank] = -1;
+  for (int i = rank - 1; i >= 0; --i) {
+    for (int k = i + 1; k < rank; ++k) rotated[i] -= R[i][k] * mix[k];
+    mix[i] = rotated[i] / R[i][i];
+  }
+}
+
+/* Write `scale` times the change of the image to slot `newest`; out = image - history · mix. */
+void combine(int64_t size, int64_t depth, int64_t count, const int32_t* slots, const double* scale,
+             const double* weights, const double* image, const double* old_image, float* history,
+             int64_t newest, const double* mix, double* out) {
+  vd sums[VECTORS];
+  for (int64_t first = 0; first < size; first += CHUNK, history += CHUNK * depth) {
+    for (int64_t v = 0, i = first; v < VECTORS; ++v, i += LANES) {
+      const vd weight = weights ? load(weights, i, size) : SPLAT(1.0);
+      const vd change = load(image, i, size) - load(old_image, i, size);
+      NARROW(history + CHUNK * newest + v * LANES, *scale * weight * change);
+      sums[v] = SPLAT(0.0);
+    }
+    for (int j = 0; j < count; ++j) {
+      const float* column = history + CHUNK * slots[j];
+      const double multiple = mix[j];
+      for (int v = 0; v < VECTORS; v += 2) {
+        __builtin_prefetch(column + v * LANES + CHUNK * depth);
+        sums[v] += multiple * WIDEN(column + v * LANES);
+        sums[v + 1] += multiple * WIDEN(column + (v + 1) * LANES);
+      }
+    }
+    for (int64_t v = 0, i = first; v < VECTORS; ++v, i += LANES)
+      store(out, i, size, load(image, i, size) - (weights ? sums[v] / load(weights, i, size) : sums[v]));
+  }
+}

@@ -1,0 +1,162 @@
+"""The single-precision factor: against dense LAPACK, and as a rung of the default solver."""
+
+from functools import partial
+
+import numpy as np
+import problems
+import pytest
+from dolfinx import fem
+from drivers import (
+    WAYS_IN,
+    assert_same_answer,
+    by_solver,
+    field_differences,
+    march,
+    reference,
+    solver_for,
+)
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.direct.factor import SOURCES, SingleLU
+from dolfinx_aa.fused.native import Native
+from dolfinx_aa.petsc_options import petsc_options_set
+
+FACTORED = "factored jacobian"
+
+
+def factored(size, rows, columns, values):
+    native = Native(Collective(None), *SOURCES)
+    lu = SingleLU(native, size, rows.astype(np.int32), columns.astype(np.int32))
+    with np.errstate(all="ignore"):
+        return lu, lu.factorise(values.astype(np.float32))
+
+
+@pytest.mark.serial
+@settings(max_examples=60)
+@given(
+    seed=st.integers(0, 1000),
+    size=st.sampled_from([1, 2, 15, 16, 17, 33, 120, 400]),
+    per_row=st.sampled_from([0, 1, 3, 20]),
+    spread=st.sampled_from([0, 12]),
+)
+def test_solves_any_pattern_as_lapack_does(seed, size, per_row, spread):
+    """Unsymmetric, disconnected or dense, with repeated entries and rows of any scale."""
+    generator = np.random.default_rng(seed)
+    rows, columns = generator.integers(size, size=(2, size * per_row))
+    values = generator.uniform(-1, 1, len(rows))
+    diagonal = 0.5 + np.bincount(rows, np.abs(values), size)
+    rows, columns = (np.append(indices, np.arange(size)) for indices in (rows, columns))
+    scales = 10.0 ** generator.uniform(-spread, spread, size)
+    values = np.append(values, diagonal) * scales[rows]
+    dense, x = np.zeros((size, size)), generator.standard_normal(size)
+    np.add.at(dense, (rows, columns), values)
+
+    lu, error = factored(size, rows, columns, values)
+    assert error < 1e-4
+    np.testing.assert_allclose(lu.solve(dense @ x), x, atol=1e-4)
+    np.testing.assert_allclose(lu.solve(1e-60 * dense @ x), 1e-60 * x, atol=1e-64)
+
+
+@pytest.mark.serial
+def test_pivots_past_a_zero_diagonal():
+    lu, error = factored(2, np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1]), np.array([0, 2, 4, 0]))
+    assert error < 1e-6
+    np.testing.assert_allclose(lu.solve(np.array([2.0, 8.0])), [2, 1])
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("values", [[1, 2, 2, 4], [0, 0, 1, 1], [1, np.nan, 0, 1]])
+def test_owns_up_to_a_matrix_that_it_cannot_invert(values):
+    _, error = factored(2, np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1]), np.array(values))
+    assert not error < 0.02
+
+
+def stiff(**keywords):
+    problem = problems.diffusion(1.0, n=64, **keywords)
+    problem.steps = 2
+    return problem
+
+
+def with_callback(**keywords):
+    problem = stiff(**keywords)
+    problem.on_evaluation = lambda: None
+    return problem
+
+
+def operators(results):
+    return {name for result in results for name in result.operators}
+
+
+@pytest.mark.real
+@pytest.mark.parametrize("run", WAYS_IN)
+@pytest.mark.parametrize(
+    "build",
+    [partial(problems.cahn_hilliard, 64), partial(problems.taylor_hood, 16), stiff, with_callback],
+)
+def test_agrees_with_newton(build, run):
+    problem = build()
+    results = run(problem)
+    assert results[-1].operator == FACTORED and not operators(results) & {"jacobian", "newton"}
+    assert_same_answer(problem.u, reference(build))
+
+
+@pytest.mark.real
+@pytest.mark.parametrize("amplitude", [1e-20, 1e20])
+@pytest.mark.parametrize(
+    ("kind", "weight"), [(stiff, -1e-20), (stiff, 1e50), (with_callback, 1e-50)]
+)
+def test_scales_beyond_single_precision(amplitude, kind, weight):
+    def build():
+        problem = kind(amplitude=amplitude)
+        problem.F = problems.constant(problem.u.function_space.mesh, weight) * problem.F
+        problem.settings = {"atol": 0.0}
+        return problem
+
+    problem = build()
+    assert "newton" not in operators(by_solver(problem))
+    assert_same_answer(problem.u, reference(partial(stiff, amplitude=amplitude)))
+
+
+@pytest.mark.real
+def test_follows_a_change_of_the_dirichlet_entries():
+    def build():
+        problem = stiff()
+        V = problem.u.function_space
+        inside = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0.5))
+        return problem, fem.dirichletbc(0.25, inside, V)
+
+    problem, extra = build()
+    solver = solver_for(problem)
+    solver.solve(problem.u)
+    solver._problem.bcs.append(extra)
+    solver.solve(problem.u)
+    assert solver.result.operators == (FACTORED,)
+
+    def with_both():
+        expected, extra = build()
+        expected.bcs, expected.steps = [*expected.bcs, extra], 1
+        return expected
+
+    assert_same_answer(problem.u, reference(with_both))
+
+
+def test_a_singular_matrix_goes_to_the_users_solver():
+    problem = problems.driven_cavity(16)
+    with petsc_options_set({"nls_solve_mat_mumps_icntl_24": 1}):  # MUMPS finds null pivots
+        assert FACTORED not in operators(by_solver(problem))
+    expected = reference(partial(problems.driven_cavity, 16, pins_pressure=True))
+    assert max(field_differences(problem.u, expected)[:2]) < 1e-7
+
+
+@pytest.mark.parametrize("choice", [{"fused": False}, {"implicit": "jacobian"}, "gmres"])
+def test_the_user_can_keep_their_own_solver(choice):
+    problem = stiff()
+    solver = solver_for(problem, **({} if choice == "gmres" else choice))
+    if choice == "gmres":
+        solver.krylov_solver.setType("gmres")
+        solver.krylov_solver.getPC().setType("bjacobi")
+    results = march(problem, lambda: solver.solve(problem.u) and solver.result)
+    assert FACTORED not in operators(results)
+    assert_same_answer(problem.u, reference(stiff))
