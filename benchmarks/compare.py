@@ -69,8 +69,7 @@ def compare(
 def _field_writer(case: Case, path: Path, files: ExitStack) -> Any:
     """XDMF holds values at the mesh's nodes, so each part is interpolated there."""
     V = case.u.function_space
-    is_mixed = V.num_sub_spaces > 0 and V.dofmap.bs == 1
-    parts = [case.u.sub(i) for i in range(V.num_sub_spaces)] if is_mixed else [case.u]
+    parts = case.parts
     degree = V.mesh.ufl_domain().ufl_coordinate_element().degree
     nodal = [
         fem.Function(

@@ -124,12 +124,9 @@ def relative_error(case: Case, values: Any, exact: Any) -> float:
     """The Euclidean distance over the norm, in the worst of the space's top-level parts."""
     V, errors = case.u.function_space, []
     owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
-    is_mixed = V.num_sub_spaces > 0 and V.dofmap.bs == 1
-    parts = (
-        [np.unique(V.sub(i).dofmap.list) for i in range(V.num_sub_spaces)]
-        if is_mixed
-        else [np.arange(owned)]
-    )
+    parts = [np.arange(owned)]
+    if len(case.parts) > 1:
+        parts = [np.unique(part.function_space.dofmap.list) for part in case.parts]
     for dofs in (part[part < owned] for part in parts):
         gap, size = (case.comm.allreduce(float(v[dofs] @ v[dofs])) for v in (values - exact, exact))
         errors.append(math.sqrt(gap / (size or 1.0)))

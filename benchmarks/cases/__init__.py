@@ -75,6 +75,13 @@ class Case:
         return self.u.function_space.mesh.comm
 
     @property
+    def parts(self) -> list[Any]:
+        """The parts of a mixed unknown, or else the unknown."""
+        V = self.u.function_space
+        is_mixed = V.num_sub_spaces > 0 and V.dofmap.bs == 1
+        return [self.u.sub(i) for i in range(V.num_sub_spaces)] if is_mixed else [self.u]
+
+    @property
     def unknowns(self) -> int:
         """On all ranks."""
         return self.u.x.index_map.size_global * self.u.x.block_size

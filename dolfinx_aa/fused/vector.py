@@ -75,7 +75,7 @@ class VectorAssembler:
                 rest.append(integral)
         if not fused:
             return
-        self.stock = compat.form_of(self._form, rest) if rest else None
+        self.stock = self._part(rest) if rest else None
         if not self._ranks.any(any(len(i.entities) > _CHECKED_ENTITIES for i in fused + rest)):
             self._check(self._form, self.kernels, self.stock)
             return
@@ -84,7 +84,13 @@ class VectorAssembler:
             for i in fused
         ]
         kernels = [Kernel(self._ranks, self._form, integral, "vector") for integral in sample]
-        self._check(compat.form_of(self._form, sample), kernels, None)
+        self._check(self._part(sample), kernels, None)
+
+    def _part(self, integrals: list[Integral]) -> Any:
+        try:
+            return compat.form_of(self._form, integrals)
+        except TypeError as error:
+            raise Unsupported("this DOLFINx does not build its forms as expected") from error
 
     def _check(self, reference: Any, kernels: list[Kernel], stock: Any) -> None:
         dofmap = self._form.function_spaces[0].dofmap

@@ -1,6 +1,5 @@
 """Runs solves on one problem, and keeps what is worth keeping from one to the next."""
 
-import math
 from time import perf_counter
 from typing import Any
 
@@ -10,9 +9,9 @@ from dolfinx_aa.collective import Collective
 from dolfinx_aa.operators.linear import FormMatrix
 from dolfinx_aa.operators.mass import ConsistentMass, FormOperator, LumpedMass
 from dolfinx_aa.options import Options
-from dolfinx_aa.result import Breakdown, Reason, Result, Timings
+from dolfinx_aa.result import Result, Timings
+from dolfinx_aa.solve.course import iterate, judge_incoming
 from dolfinx_aa.solve.ladder import Ladder
-from dolfinx_aa.solve.last_resort import last_resort
 from dolfinx_aa.solve.loop import Loop
 from dolfinx_aa.solve.policy import Pinned, Policy
 from dolfinx_aa.solve.predictor import Predictor
@@ -20,7 +19,7 @@ from dolfinx_aa.solve.request import Request
 from dolfinx_aa.solve.window import accelerator, depth_for
 from dolfinx_aa.system.host import Host, read
 from dolfinx_aa.system.residuals import same_objects
-from dolfinx_aa.system.system import Iterate, System, Tally
+from dolfinx_aa.system.system import System, Tally
 from dolfinx_aa.system.validation import compile_on
 
 
@@ -120,10 +119,13 @@ class Engine:
             self._norm.update()
 
         loop = Loop(system, request, options, self._incoming, self._noise, self._norm)
-        reason = self._judge_incoming(loop)
+        assert self._policy is not None
+        reason = judge_incoming(loop, self._policy)
         x, residual = self._incoming, None if loop.start.origin is not None else loop.start.residual
         if reason is None:
-            reason, end = self._iterate(loop)
+            reason, end = iterate(
+                loop, self._policy, self._predictor, self._anderson, self._incoming
+            )
             x, residual = end[:2] if reason.converged else (loop.last_finite, None)
             if reason.converged:
                 self._predictor.record(self._incoming, loop.start, end)
@@ -153,57 +155,6 @@ class Engine:
             ghost_exchanges=system.layout.exchanges - exchanges,
             timings=Timings(parts[0], parts[1], seconds - sum(parts), parts[2]),
         )
-
-    def _judge_incoming(self, loop: Loop) -> Reason | None:
-        request, status = loop.request, loop.status(loop.start, None, None)
-        assert self._policy is not None
-        if not math.isfinite(status.residual_norm):
-            # Our lifting is a finite difference, and may fail where Newton's does not.
-            retry = self._policy.has_last_resort and loop.start.origin is not None
-            return None if retry else Reason.NOT_FINITE
-        if request.monitor is not None:
-            request.monitor(status)
-        if request.test is not None:
-            reason = request.test(status)
-        else:
-            forced = request.must_iterate and status.residual_norm > 0
-            reason = (
-                Reason.CONVERGED_RESIDUAL if loop.test.accepts_incoming() and not forced else None
-            )
-        return reason or (Reason.ITERATION_LIMIT if request.max_it <= 0 else None)
-
-    def _iterate(self, loop: Loop) -> tuple[Reason, Iterate]:
-        system, policy = self._system, self._policy
-        assert policy is not None
-        reason, point = Reason.NOT_FINITE, loop.start
-        try:
-            operator = None
-            if math.isfinite(loop.residual_norms[0]) and not system.host.requires_newton:
-                point = self._predictor.guess(self._incoming, loop.start)
-                with system.timing_operator():
-                    operator = policy.first(point, loop.request.max_it)
-            while operator is not None:
-                reason, point = loop.run(operator, point, self._anderson, policy)
-                if (
-                    reason.converged
-                    or reason is Reason.USER_TEST_FAILED
-                    or loop.iterations_left <= 0
-                ):
-                    break
-                with system.timing_operator():
-                    operator = policy.next(point, reason)
-        except Breakdown as breakdown:
-            reason = breakdown.reason
-
-        undecided = not reason.converged and loop.iterations_left > 0
-        if undecided and policy.has_last_resort:
-            assert isinstance(policy, Ladder)
-            reason, point = last_resort(loop, self._incoming, policy.exact)
-        elif undecided and reason is Reason.SUB_ITERATION_LIMIT:  # too slow, and no way on
-            spent = system.tally.jacobian_assemblies >= loop.request.max_it
-            reason = Reason.ITERATION_LIMIT if spent else Reason.DIVERGED
-        policy.finish(undecided and policy.has_last_resort, reason.converged)
-        return reason, point
 
 
 def linearisations(result: Result, max_it: int) -> int:

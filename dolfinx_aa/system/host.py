@@ -48,10 +48,21 @@ class Host(ABC):
     ksp: Any
     requires_newton = False
     residual_calls = 0
+    _last_evaluated: np.ndarray | None = None
 
-    @abstractmethod
     def residual(self, x: np.ndarray) -> np.ndarray:
         """F(x) by the user's callbacks, as a new array."""
+        self._last_evaluated = x
+        self.residual_calls += 1
+        return self._call_residual(x)
+
+    def _bring_user_state_to(self, x: np.ndarray) -> None:
+        """J and the rest of the script may rely on what F leaves behind, as under Newton."""
+        if self.forms is None and x is not self._last_evaluated:
+            self.residual(x)
+
+    @abstractmethod
+    def _call_residual(self, x: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
     def linearise(self, x: np.ndarray) -> Any:

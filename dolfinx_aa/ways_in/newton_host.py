@@ -5,8 +5,6 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_aa import compat
@@ -38,7 +36,6 @@ class NewtonHost(Host):
         self.prefix = self.ksp.getOptionsPrefix() or ""
         self.functions, self.vector = [u], u.x.petsc_vec
         self._ranks = Collective(self.comm)
-        self._evaluated: np.ndarray | None = None
         self._incoming = read(self.vector)
 
         hooks = self._hooks
@@ -68,17 +65,15 @@ class NewtonHost(Host):
             update=self._hooks.update and self._update,
         )
 
-    def residual(self, x: np.ndarray) -> np.ndarray:
+    def _call_residual(self, x: np.ndarray) -> np.ndarray:
         self._enter(x)
-        self.residual_calls += 1
         self._ranks.call(self._hooks.residual, self.vector, self._solver.b)
         return read(self._solver.b)
 
     def linearise(self, x: np.ndarray) -> Any:
         hooks, matrix = self._hooks, self._solver.A
-        if x is not self._evaluated and self.forms is None:
-            self.residual(x)  # J may rely on what F leaves behind, as it can under Newton
-        elif self.forms is not None:
+        self._bring_user_state_to(x)
+        if self.forms is not None:
             self._enter(x)
         self._ranks.call(hooks.jacobian, self.vector, matrix)
         if hooks.preconditioner is not None:
@@ -88,8 +83,7 @@ class NewtonHost(Host):
         return matrix
 
     def store(self, x: np.ndarray, residual: np.ndarray | None) -> None:
-        if self.forms is None and self._evaluated is not None and x is not self._evaluated:
-            self.residual(x)  # the user's state must end at the answer, not at a probe
+        self._bring_user_state_to(x)
         if residual is not None:
             write(self._solver.b, residual)
         write(self.vector, x)
@@ -160,7 +154,6 @@ class NewtonHost(Host):
     def _enter(self, x: np.ndarray) -> None:
         write(self.vector, x)
         self._u.x.scatter_forward()
-        self._evaluated = x
         if self._hooks.form is not None:
             self._ranks.call(self._hooks.form, self.vector)
 
@@ -191,26 +184,3 @@ class NewtonHost(Host):
         else:
             values = status.step * (-status.error / MARGIN / (self._ranks.norm(status.step) or 1.0))
         return Reason.CONVERGED_USER_TEST if self._ask(values) else None
-
-
-def create_residual_vector(problem: Any, u: Any) -> Any:
-    """A vector for the problem's F."""
-    if isinstance(getattr(problem, "L", None), fem.Form):
-        return compat.create_vector(problem.L)
-    if u is None:
-        raise AttributeError("b does not exist before the first solve: the problem has no form L.")
-    return u.x.petsc_vec.duplicate()
-
-
-def create_jacobian_matrix(problem: Any, u: Any) -> Any:
-    """A matrix for the problem's J."""
-    if isinstance(getattr(problem, "a", None), fem.Form):
-        return fem.petsc.create_matrix(problem.a)
-    if u is None:
-        raise AttributeError("A does not exist before the first solve: the problem has no form a.")
-    trial, test = ufl.TrialFunction(u.function_space), ufl.TestFunction(u.function_space)
-    matrix = fem.petsc.create_matrix(
-        fem.form(ufl.inner(trial, test) * ufl.dx, dtype=u.x.array.dtype)
-    )
-    matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    return matrix

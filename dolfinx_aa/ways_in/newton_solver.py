@@ -1,7 +1,6 @@
 """The replacement for ``dolfinx.nls.petsc.NewtonSolver``."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from mpi4py import MPI
@@ -16,26 +15,8 @@ from dolfinx_aa.result import ConvergenceError, Result
 from dolfinx_aa.solve.engine import Engine, linearisations
 from dolfinx_aa.system.validation import compile_on, require_unknown
 from dolfinx_aa.ways_in.configuration import Configuration
-from dolfinx_aa.ways_in.newton_host import (
-    NewtonHost,
-    create_jacobian_matrix,
-    create_residual_vector,
-)
-
-
-@dataclass
-class Hooks:
-    """The script's callbacks, and the PETSc objects that they fill."""
-
-    residual: Any
-    jacobian: Any
-    form: Any
-    vector: Any = None
-    matrix: Any = None
-    preconditioner: Any = None
-    preconditioner_matrix: Any = None
-    update: Any = None
-    check: Any = None
+from dolfinx_aa.ways_in.newton_hooks import Hooks, create_jacobian_matrix, create_residual_vector
+from dolfinx_aa.ways_in.newton_host import NewtonHost
 
 
 class AndersonImplicitizedSolver:

@@ -41,8 +41,9 @@ class NonlinearProblem(StockProblem):
     """
 
     def __init__(self, F: Any, u: Any, **keywords: Any) -> None:
-        self._snes: Any = None
-        self._A = self._b = self._x = self._P_mat = None
+        # Empty, for the stock destructor, which runs even if an argument is refused.
+        self._snes, self._A, self._P_mat = PETSc.SNES(), PETSc.Mat(), None
+        self._b = self._x = PETSc.Vec()
         if not compat.HAS_SNES_PROBLEM:
             raise ImportError(
                 "dolfinx_aa.NonlinearProblem needs DOLFINx 0.10 or later: on 0.9, use "
@@ -82,9 +83,8 @@ class NonlinearProblem(StockProblem):
             ConvergenceError: The solve failed and ``snes_error_if_not_converged`` is set. It is a
                 ``PETSc.Error`` too. After any exception ``u`` is as it came in.
         """
-        with petsc_options_set(self._context._lent_options):
-            why = self._why_petsc()
-            return self._solve_by_petsc(why) if why else self._solve()
+        why = self._why_petsc()
+        return self._solve_by_petsc(why) if why else self._solve()
 
     def _solve(self) -> Any:
         if self._snes.getType() != "python":  # the script has set another type: the last resort
@@ -148,7 +148,8 @@ class NonlinearProblem(StockProblem):
         if not self._has_warned and self._snes.comm.rank == 0:
             warnings.warn(f"dolfinx_aa leaves this solve to PETSc: {why}.", stacklevel=3)
         self._has_warned, began = True, perf_counter()
-        super().solve()
+        with petsc_options_set(self._context._lent_options):
+            super().solve()
         snes, seconds = self._snes, perf_counter() - began
         reason, iterations = reason_of(snes.getConvergedReason()), snes.getIterationNumber()
         self._petsc_result = Result(

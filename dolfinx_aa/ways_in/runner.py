@@ -14,11 +14,12 @@ from dolfinx_aa import compat
 from dolfinx_aa.ways_in import comparison
 from dolfinx_aa.ways_in.newton_solver import AndersonImplicitizedSolver
 from dolfinx_aa.ways_in.nonlinear_problem import NonlinearProblem
+from dolfinx_aa.ways_in.sites import Site
 
 
 def run(script: str, compare: bool) -> None:
     """Run ``script`` with the present ``sys.argv``. Its exit status passes through."""
-    sites: dict[str, comparison.Site] = {}
+    sites: dict[str, Site] = {}
     solved: set[type] = set()
     newton = importlib.import_module("dolfinx.nls.petsc")
     swaps: list[tuple[Any, str, type, Any]] = [

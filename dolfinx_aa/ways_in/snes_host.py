@@ -1,6 +1,7 @@
-"""The callbacks of a PETSc SNES, and the inner SNES that is its last resort."""
+"""The callbacks of a PETSc SNES, as the solve takes them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from dolfinx_aa.collective import Collective
 from dolfinx_aa.result import Reason
 from dolfinx_aa.solve.request import Request, Status
 from dolfinx_aa.solve.stopping import MARGIN
-from dolfinx_aa.system.host import Host, RoundingWatch, StockForms, read, write
+from dolfinx_aa.system.host import Host, StockForms, read, write
 from dolfinx_aa.ways_in.discovery import function_held_by
+from dolfinx_aa.ways_in.inner_snes import Callbacks, run_inner_snes
 from dolfinx_aa.ways_in.snes_reasons import CODES, Code, reason_of
 
 
@@ -35,7 +37,6 @@ class SnesHost(Host):
         self._output, self._function = snes.getFunction()
         self._matrix, self._preconditioner, self._jacobian = snes.getJacobian()
         self._user_test = snes.getConvergenceTest()
-        self._evaluated: np.ndarray | None = None
         self._code: tuple[Reason, int] | None = None
         self.bounds = compat.variable_bounds(snes)
         # An update hook changes the problem once per Newton iteration.
@@ -77,10 +78,8 @@ class SnesHost(Host):
             return Code.CONVERGED_FNORM_ABS
         return CODES[reason]
 
-    def residual(self, x: np.ndarray) -> np.ndarray:
+    def _call_residual(self, x: np.ndarray) -> np.ndarray:
         write(self.vector, x)
-        self._evaluated = x
-        self.residual_calls += 1
         if self._function is None:  # set from C
             self._snes.computeFunction(self.vector, self._output)
             return read(self._output)
@@ -88,16 +87,13 @@ class SnesHost(Host):
         return read(self._output) if self._rhs is None else read(self._output) - read(self._rhs)
 
     def linearise(self, x: np.ndarray) -> Any:
-        if self.forms is None and x is not self._evaluated:
-            self.residual(x)  # J may rely on what F leaves behind, as it can under Newton
-        write(self.vector, x)
-        self._assemble_jacobian()
+        self._bring_user_state_to(x)
+        self._assemble_jacobian(x)
         self.ksp.setOperators(self._matrix, self._preconditioner)
         return self._matrix
 
     def store(self, x: np.ndarray, residual: np.ndarray | None) -> None:
-        if self.forms is None and x is not self._evaluated:
-            self.residual(x)  # the user's state must end at the answer, not at a probe
+        self._bring_user_state_to(x)
         write(self.vector, x)
         if residual is not None:
             write(self._output, residual)
@@ -114,71 +110,20 @@ class SnesHost(Host):
     def newton(
         self, x: np.ndarray, limit: int, on_step: Callable[[np.ndarray, float, int], None]
     ) -> Reason:
-        inner, outer, errors = self._newton, self._snes, list[BaseException]()
-        watch, shown = RoundingWatch(self._ranks), outer.getIterationNumber()
+        shown, update = self._snes.getIterationNumber(), self._snes.getUpdate()
 
-        def guarded(callback: Callable[..., Any], fallback: Any = None) -> Callable[..., Any]:
-            """An exception that crossed PETSc would leave its vectors locked."""
-
-            def call(*arguments: Any) -> Any:
-                try:
-                    return fallback if errors else callback(*arguments[1:])
-                except BaseException as error:
-                    errors.append(error)
-                    return fallback
-                finally:
-                    if errors and isinstance(arguments[-1], PETSc.Vec):
-                        arguments[-1].set(np.nan)
-
-            return call
-
-        def monitor(iteration: int, norm: float) -> None:
-            if iteration == 0:
-                return
-            values = read(solution)
+        def monitor(iteration: int, values: np.ndarray, residual: np.ndarray, norm: float) -> None:
             on_step(values, norm, self.ksp.getIterationNumber())
-            self._show(shown + iteration, values, read(output), norm)
-            if watch.has_stalled(read(inner.getSolutionUpdate()), values) and not inner.reason:
-                inner.setConvergedReason(Code.DIVERGED_MAX_IT)
+            self._show(shown + iteration, values, residual, norm)
 
-        def jacobian(point: Any, *_: Any) -> None:
-            write(self.vector, read(point))
-            self._assemble_jacobian()
-
-        solution, output = self.vector.duplicate(), self._output.duplicate()
-        write(solution, x)
-        if self.bounds is not None:
-            if not inner.getType().startswith("vi"):
-                inner.setType("vinewtonrsls")
-            inner.setVariableBounds(*self.bounds)
-        inner.setKSP(self.ksp)
-        inner.setFunction(guarded(lambda at, out: write(out, self.residual(read(at)))), output)
-        inner.setJacobian(guarded(jacobian), self._matrix, self._preconditioner)
-        inner.setTolerances(*outer.getTolerances()[:3], limit)
-        inner.setMonitor(guarded(monitor))
-        if self._user_test:
-            test = guarded(lambda *a: self._call(self._user_test, *a), Code.DIVERGED_DTOL)
-            inner.setConvergenceTest(test)
-        if outer.getUpdate() is not None:
-            inner.setUpdate(guarded(lambda step: self._call(outer.getUpdate(), step)))
-        try:
-            inner.solve(None, solution)
-            code = inner.getConvergedReason()
-        except PETSc.Error:  # ksp_error_if_not_converged
-            code = Code.DIVERGED_LINEAR_SOLVE
-        finally:  # these closures hold the outer SNES, which holds the inner one
-            inner.cancelMonitor()
-            inner.setConvergenceTest("default")
-            inner.setUpdate(None)
-            inner.setFunction(_unset, output)
-            inner.setJacobian(_unset, self._matrix, self._preconditioner)
-            inner.reset()
-            inner.setIterationNumber(0)
-            solution.destroy()
-            output.destroy()
-        if errors:
-            raise errors[0]
-        stalled = code == Code.DIVERGED_MAX_IT and watch.stalled
+        callbacks = Callbacks(
+            self.residual,
+            self._assemble_jacobian,
+            monitor,
+            self._user_test and partial(self._call, self._user_test),
+            update and partial(self._call, update),
+        )
+        code, stalled = run_inner_snes(self._newton, self._snes, self.vector, x, limit, callbacks)
         self._code = Reason.STAGNATED if stalled else reason_of(code), code
         return self._code[0]
 
@@ -186,7 +131,8 @@ class SnesHost(Host):
         function, arguments, keywords = callback
         return self._ranks.call(lambda: function(self._snes, *leading, *arguments, **keywords))
 
-    def _assemble_jacobian(self) -> None:
+    def _assemble_jacobian(self, x: np.ndarray) -> None:
+        write(self.vector, x)
         if self._jacobian is None:
             self._snes.computeJacobian(self.vector, self._matrix, self._preconditioner)
         else:
@@ -221,7 +167,3 @@ class SnesHost(Host):
 
 def _listed(item: Any) -> list[Any]:
     return [] if item is None else list(item) if isinstance(item, list | tuple) else [item]
-
-
-def _unset(*_: Any) -> None:
-    raise RuntimeError("The last-resort SNES runs only inside a solve.")
