@@ -2,10 +2,13 @@
 
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
 import problems
 import pytest
-from dolfinx import fem
+import ufl
+from dolfinx import fem, mesh
 from drivers import (
     WAYS_IN,
     assert_same_answer,
@@ -28,7 +31,7 @@ FACTORED = "factored jacobian"
 
 def factored(size, rows, columns, values):
     native = Native(Collective(None), *SOURCES)
-    lu = SingleLU(native, size, rows.astype(np.int32), columns.astype(np.int32))
+    lu = SingleLU(native, size, rows.astype(np.int32), columns.astype(np.int32), values)
     with np.errstate(all="ignore"):
         return lu, lu.factorise(values.astype(np.float32))
 
@@ -85,6 +88,19 @@ def with_callback(**keywords):
     return problem
 
 
+def flow_in_3d():
+    """Nested dissection alone would reach some pressures before any velocity that they touch."""
+    domain = mesh.create_unit_cube(MPI.COMM_WORLD, 4, 4, 4)
+    W = problems.mixed_space(domain, (2, (3,)), (1, ()))
+    w, old, test = problems.states(W, None)
+    (u, p), (v, q), V = ufl.split(w), ufl.split(test), W.sub(0).collapse()[0]
+    inflow = fem.Function(V)
+    inflow.interpolate(lambda x: np.outer([1, 0.2, 0.1], problems.bump(x[1:]) * problems.left(x)))
+    walls = problems.dofs_where((W.sub(0), V), lambda x: (x[0] < 0.99) | np.any(x[1:] % 1 == 0, 0))
+    F = sum(problems.flow_form(u, ufl.split(old)[0], p, v, q))
+    return problems.Problem(F, w, [fem.dirichletbc(inflow, walls, W.sub(0))], [old], steps=2)
+
+
 def operators(results):
     return {name for result in results for name in result.operators}
 
@@ -93,7 +109,13 @@ def operators(results):
 @pytest.mark.parametrize("run", WAYS_IN)
 @pytest.mark.parametrize(
     "build",
-    [partial(problems.cahn_hilliard, 64), partial(problems.taylor_hood, 16), stiff, with_callback],
+    [
+        partial(problems.cahn_hilliard, 64),
+        partial(problems.taylor_hood, 16),
+        flow_in_3d,
+        stiff,
+        with_callback,
+    ],
 )
 def test_agrees_with_newton(build, run):
     problem = build()

@@ -323,9 +323,8 @@ def test_two_solvers_disturb_neither_each_other_nor_the_options():
         for problem, solver in zip(together, solvers, strict=True):
             assert solver.solve(problem.u) and solver.result.reason is not Reason.DIVERGED
             problem.advance()
-    assert all(
-        np.array_equal(a.u.x.array, b.u.x.array) for a, b in zip(alone, together, strict=True)
-    )
+    for first, second in zip(alone, together, strict=True):
+        assert_same_answer(first.u, second.u, 1e-14)  # a parallel LU sums in the order of arrival
     assert PETSc.Options().getAll() == before
 
 

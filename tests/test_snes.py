@@ -44,8 +44,8 @@ def both(build, steps=3, **keywords):
     return problem
 
 
-def blocked_flow():
-    domain = problems.square(5)
+def blocked_flow(n=5):
+    domain = problems.square(n)
     V, Q = fem.functionspace(domain, ("P", 2, (2,))), fem.functionspace(domain, ("P", 1))
     (u, un, v), (p, q) = problems.states(V, None), problems.states(Q, None, 1)
     g, where = problems.inflow(V)
@@ -75,6 +75,13 @@ def test_blocked_and_nest_forms(build, kind):
     result = both(build, kind=kind).result
     assert result.evaluator == ("fused" if PETSc.ScalarType == np.float64 else "stock")
     assert "newton" not in result.operators
+
+
+@needs_snes_problem
+@pytest.mark.real
+@pytest.mark.parametrize(("kind", "operator"), [("mpi", "factored jacobian"), ("nest", "jacobian")])
+def test_a_blocked_matrix_is_factored_and_a_nest_is_left_to_petsc(kind, operator):
+    assert both(lambda: blocked_flow(16), kind=kind).result.operator == operator
 
 
 @needs_snes_problem

@@ -6,6 +6,7 @@ from dolfinx_aa.direct.fronts import Fronts
 from dolfinx_aa.fused.native import Native
 
 SOURCES = "direct/fronts.c", "direct/factor.c"
+_WEAK_DIAGONAL = 1e-5  # of its row
 _PADDING = 128  # more than factor.c writes past the end of a column or of the factor
 
 
@@ -17,11 +18,17 @@ class SingleLU:
         size: Unknowns, at least one.
         rows: The row of each entry, as int32. Entries in the same place are summed.
         columns: Its column.
+        values: Typical entries, which show where the diagonal is missing.
     """
 
-    def __init__(self, native: Native, size: int, rows: np.ndarray, columns: np.ndarray) -> None:
-        self._native, self.fronts = native, Fronts(native, size, rows, columns)
-        fronts = self.fronts
+    def __init__(
+        self, native: Native, size: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
+    ) -> None:
+        sizes, on_diagonal = np.abs(values), rows == columns
+        diagonal = np.bincount(rows[on_diagonal], sizes[on_diagonal], size)
+        is_weak = diagonal < _WEAK_DIAGONAL * np.bincount(rows, sizes, size)
+        self._native = native
+        self.fronts = fronts = Fronts(native, size, rows, columns, is_weak)
         rows, columns = fronts.position.take(rows), fronts.position.take(columns)
         owners = fronts.front_of.take(np.minimum(rows, columns))
         self._first_entry, self._by_front = native.buckets(owners, len(fronts.pivots))

@@ -14,6 +14,7 @@ class Fronts:
         size: Unknowns, at least one.
         rows: The row of each entry, as int32.
         columns: Its column.
+        is_weak: Marks the unknowns whose diagonal entry cannot be a pivot, such as a pressure's.
 
     Attributes:
         order: The unknowns in the order of elimination. All else is numbered by that order.
@@ -26,10 +27,14 @@ class Fronts:
         starts: Where each front begins in ``unknowns``.
     """
 
-    def __init__(self, native: Native, size: int, rows: np.ndarray, columns: np.ndarray) -> None:
+    def __init__(
+        self, native: Native, size: int, rows: np.ndarray, columns: np.ndarray, is_weak: np.ndarray
+    ) -> None:
         self._native, self._size = native, size
         self._graph = self._connect(rows, columns)
-        parent, subtree = self._order(_nested_dissection(*self._graph))
+        parent, subtree = self._order(
+            _delayed(_nested_dissection(*self._graph), is_weak, *self._graph)
+        )
 
         borders = np.zeros(size, np.int64)
         self._list_borders(np.arange(size, dtype=np.int32), parent, borders, 0)
@@ -102,6 +107,21 @@ def _nested_dissection(starts: np.ndarray, neighbours: np.ndarray) -> np.ndarray
     for item in (by_rows, by_columns, pattern):
         item.destroy()
     return order
+
+
+def _delayed(
+    order: np.ndarray, is_weak: np.ndarray, starts: np.ndarray, neighbours: np.ndarray
+) -> np.ndarray:
+    """Hold each weak unknown back until half of its neighbours have filled its diagonal in."""
+    if not is_weak.any():
+        return order
+    counts, turns = np.diff(starts), _inverse(order).astype(np.int64)
+    owners = np.repeat(np.flatnonzero(is_weak), counts[is_weak])
+    ranked = np.sort(owners * len(order) + turns[neighbours[np.repeat(is_weak, counts)]])
+    counted = np.flatnonzero(is_weak & (counts > 0))
+    medians = ranked[np.cumsum(counts[counted]) - (counts[counted] + 1) // 2] % len(order)
+    turns[counted] = np.maximum(turns[counted], medians)
+    return np.lexsort((is_weak, turns)).astype(np.int32)
 
 
 def _inverse(permutation: np.ndarray) -> np.ndarray:

@@ -33,12 +33,20 @@ class FactoredJacobian(FrozenJacobian):
         self._lu: SingleLU | None = None  # on the first rank only
         self._ends = np.cumsum(system.ranks.comm.allgather(system.layout.size))
 
+    @property
+    def is_planned(self) -> bool:
+        """Whether the unknowns have been ordered, which costs more than a factorisation."""
+        return bool(self._pattern)
+
     def prepare(self, point: Iterate) -> None:
         ranks = self.system.ranks
-        values = self._stock_values(point) if self._own is None else self._fused_values(point)
-        error = ranks.call(self._factorise, self._gather(values))
-        if not ranks.max(error) <= _LARGEST_ERROR:
-            raise Breakdown(Reason.LINEAR_SOLVE_FAILED)
+        try:
+            values = self._stock_values(point) if self._own is None else self._fused_values(point)
+            if not ranks.max(ranks.call(self._factorise, self._gather(values))) <= _LARGEST_ERROR:
+                raise Breakdown(Reason.LINEAR_SOLVE_FAILED)
+        except BaseException:  # nothing half built stays, and the user's solver gets the memory
+            self._pattern, self._lu = [], None
+            raise
         self.amplification = 1.0
 
     def step(self, residual: np.ndarray, reduction: float) -> np.ndarray:
@@ -53,7 +61,7 @@ class FactoredJacobian(FrozenJacobian):
         assert self._own is not None
         matrix = self._own.assemble(point)
         if self._pattern_changed():
-            self._plan(*matrix.entries())
+            self._select(*matrix.entries())
         return matrix.values.take(self._places)
 
     def _stock_values(self, point: Iterate) -> np.ndarray:
@@ -63,7 +71,7 @@ class FactoredJacobian(FrozenJacobian):
         starts, columns, values = matrix.getValuesCSR()
         if self._pattern_changed(starts, columns):
             rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
-            self._plan(rows, columns, np.arange(len(columns)))
+            self._select(rows, columns, np.arange(len(columns)))
         values = values.take(self._places)
         self._unit = self.system.ranks.max(np.abs(values).max(initial=0.0))
         return (values / self._unit).astype(np.float32)
@@ -73,26 +81,26 @@ class FactoredJacobian(FrozenJacobian):
         same = bool(before) and all(map(np.array_equal, before, self._pattern))
         return self.system.ranks.any(not same)
 
-    def _plan(self, rows: np.ndarray, columns: np.ndarray, places: np.ndarray) -> None:
-        """Order the unknowns that are free, given each entry's global row and column."""
-        ranks, planned, self._pattern = self.system.ranks, self._pattern, []
+    def _select(self, rows: np.ndarray, columns: np.ndarray, places: np.ndarray) -> None:
+        """Keep the entries between free unknowns, given each one's global row and column."""
         is_free = np.ones(self.system.layout.size, bool)
         is_free[self.system.constrained] = False
-        is_free = np.concatenate(ranks.comm.allgather(is_free))
-        self._free = np.flatnonzero(is_free)
-        if not self._free.size:
-            raise Breakdown(Reason.LINEAR_SOLVE_FAILED)
+        is_free = np.concatenate(self.system.ranks.comm.allgather(is_free))
         kept = is_free.take(rows) & is_free.take(columns)
         number = np.cumsum(is_free, dtype=np.int32) - 1
-        self._places, self._lu = places[kept], None
-        entries = [self._gather(number.take(indices[kept])) for indices in (rows, columns)]
-        self._lu = ranks.call(
-            lambda: SingleLU(self._native, len(self._free), *entries) if ranks.rank == 0 else None
-        )
-        self._pattern = planned
+        self._free, self._places, self._lu = np.flatnonzero(is_free), places[kept], None
+        self._entries = [self._gather(number.take(indices[kept])) for indices in (rows, columns)]
 
     def _factorise(self, values: np.ndarray) -> float:
-        return 0.0 if self._lu is None else self._lu.factorise(values)
+        if self.system.ranks.rank != 0:
+            return 0.0
+        if not values.size:
+            return np.inf
+        if self._lu is None:
+            rows, columns = self._entries
+            self._lu = SingleLU(self._native, len(self._free), rows, columns, values)
+            self._entries = []
+        return self._lu.factorise(values)
 
     def _gather(self, values: np.ndarray) -> np.ndarray:
         """All ranks' values on the first, and none on the others."""

@@ -13,6 +13,8 @@ from dolfinx_aa.system.system import System
 _PYTHON_PER_ITERATION = 250e3
 _FUSED_OPERATION = 0.05
 _REFERENCE_SIZE = 7e4
+_MOST_OWN_ENTRIES = 2e8  # well within 32-bit indices
+_PLANNING = 300  # for each entry of the matrix
 _FEWEST_FOR_OWN_FACTOR = 2000  # unknowns; below this any direct solver is quick
 
 
@@ -75,13 +77,15 @@ class Costs:
         """Whether one rank in single precision should beat the user's direct solver on all."""
         ranks, unknowns = (2, 2e5) if self._dimension == 3 else (4, 2e6)
         fits = self._ranks.size <= ranks and _FEWEST_FOR_OWN_FACTOR <= self._unknowns <= unknowns
+        fits = fits and self._entries * self._ranks.size <= _MOST_OWN_ENTRIES
         return fits and self._is_real and self.is_direct(ksp)
 
-    def of_own_factor(self) -> tuple[float, float]:
-        """Factoring a new matrix, and one solve."""
+    def of_own_factor(self, is_planned: bool) -> tuple[float, float]:
+        """Factoring a new matrix, with the ordering if that is still to be found; one solve."""
         share = self._ranks.size / (3 if self._dimension == 3 else 7)
         set_up, solve = self._of_direct_solver()
-        return share * set_up, share * solve
+        planning = 0.0 if is_planned else _PLANNING * self._entries * self._ranks.size
+        return share * set_up + planning, share * solve
 
     def of_user_solver(self, ksp: Any) -> tuple[float, float]:
         """Its set-up for a new matrix, and one solve."""

@@ -42,6 +42,7 @@ class Jacobians:
         self._only_users, self._fields_comparable = only_users, False
         self.users = FrozenJacobian(system)
         self._inexact: InexactJacobian | FusedJacobian | None = None
+        self._factored: FactoredJacobian | None = None
         self._can_compile = system.may_compile
         self._inexact_bar, self._factor_bar = Backoff(32, 1024), Backoff(32, 1024)
 
@@ -64,6 +65,11 @@ class Jacobians:
         """The first that is open and looks able to pay. It is not yet prepared."""
         if self.krylov_pays():
             return self._krylov()
+        if self._may_factor() and self._factored is None:
+            try:
+                self._factored = FactoredJacobian(self._system, self._own)
+            except Unsupported:
+                self._can_compile = False
         return (self._may_factor() and self._factored) or self.users
 
     def is_krylov(self, operator: object) -> bool:
@@ -121,8 +127,9 @@ class Jacobians:
         return not barred and self._costs.own_factor_pays(host.ksp) and self._can_compile
 
     def _solver_costs(self, factors: bool) -> tuple[float, float]:
-        costs = self._costs
-        return costs.of_own_factor() if factors else costs.of_user_solver(self._system.host.ksp)
+        if not factors:
+            return self._costs.of_user_solver(self._system.host.ksp)
+        return self._costs.of_own_factor(self._factored is not None and self._factored.is_planned)
 
     def _assembly(self) -> float:
         return self._fused_assembly if self._own else self._costs.assembly
@@ -148,11 +155,3 @@ class Jacobians:
     def _fused_assembly(self) -> float:
         assert self._own is not None
         return self._costs.of_fused_jacobian(self._own.form.kernels)
-
-    @cached_property
-    def _factored(self) -> FactoredJacobian | None:
-        try:
-            return FactoredJacobian(self._system, self._own)
-        except Unsupported:
-            self._can_compile = False
-            return None
