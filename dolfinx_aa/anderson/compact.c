@@ -3,8 +3,6 @@
    `count` slots in use, newest first. `weights` may be null. */
 #define CHUNK 512
 #define VECTORS (CHUNK / LANES)
-typedef float singles __attribute__((vector_size(4 * LANES), aligned(4)));
-#define WIDEN(address) ((vd)EACH(ITEM, address))
 #define NARROW(address, values) (*(singles*)(address) = __builtin_convertvector(values, singles))
 
 /* Write `scale` times the change of the step to the newest slot. Add each slot's product with that
@@ -21,13 +19,13 @@ void products(int64_t size, int64_t depth, int64_t count, const int32_t* slots, 
       square += steps[v] * steps[v];
       if (count) NARROW(newest + v * LANES, *scale * weight * (now - load(old_step, i, size)));
     }
-    for (int v = 0; count && v < VECTORS; ++v) changes[v] = WIDEN(newest + v * LANES);
+    for (int v = 0; count && v < VECTORS; ++v) changes[v] = widen(newest + v * LANES);
     for (int j = 0; j < count; ++j) {
       const float* column = history + CHUNK * slots[j];
       vd with_change[2] = {0}, with_step[2] = {0};
       for (int v = 0; v < VECTORS; v += 2) {
-        __builtin_prefetch(column + v * LANES + CHUNK * depth);
-        const vd even = WIDEN(column + v * LANES), odd = WIDEN(column + (v + 1) * LANES);
+        PREFETCH(column + v * LANES + CHUNK * depth);
+        const vd even = widen(column + v * LANES), odd = widen(column + (v + 1) * LANES);
         with_change[0] += even * changes[v], with_change[1] += odd * changes[v + 1];
         with_step[0] += even * steps[v], with_step[1] += odd * steps[v + 1];
       }
@@ -87,9 +85,9 @@ void combine(int64_t size, int64_t depth, int64_t count, const int32_t* slots, c
       const float* column = history + CHUNK * slots[j];
       const double multiple = mix[j];
       for (int v = 0; v < VECTORS; v += 2) {
-        __builtin_prefetch(column + v * LANES + CHUNK * depth);
-        sums[v] += multiple * WIDEN(column + v * LANES);
-        sums[v + 1] += multiple * WIDEN(column + (v + 1) * LANES);
+        PREFETCH(column + v * LANES + CHUNK * depth);
+        sums[v] += multiple * widen(column + v * LANES);
+        sums[v + 1] += multiple * widen(column + (v + 1) * LANES);
       }
     }
     for (int64_t v = 0, i = first; v < VECTORS; ++v, i += LANES)

@@ -1,6 +1,19 @@
 /* Whole arrays, LANES numbers at a time. Places past the end read as zero and are not written. */
 typedef double unaligned __attribute__((vector_size(8 * LANES), aligned(8)));
-#define ITEM(lane, array) (array)[lane]
+typedef float singles __attribute__((vector_size(4 * LANES), aligned(4)));
+typedef int32_t indices __attribute__((vector_size(4 * LANES), aligned(4)));
+
+/* Lane by lane from a loaded vector: the one spelling that GCC 12 makes a single instruction. */
+#define ITEM(lane, vector) vector[lane]
+INLINE vd widen(const float* array) {
+  const singles narrow = *(const singles*)array;
+  return (vd)EACH(ITEM, narrow);
+}
+
+INLINE vi widen_indices(const int32_t* array) {
+  const indices narrow = *(const indices*)array;
+  return (vi)EACH(ITEM, narrow);
+}
 
 INLINE vd load(const double* array, int64_t i, int64_t size) {
   if (__builtin_expect(i + LANES <= size, 1)) return *(const unaligned*)(array + i);

@@ -16,6 +16,8 @@
 typedef double vd __attribute__((vector_size(8 * LANES)));
 typedef int64_t vi __attribute__((vector_size(8 * LANES)));
 #define INLINE static inline __attribute__((always_inline))
+/* To the second-level cache, which can wait for far more lines at once than the first. */
+#define PREFETCH(address) __builtin_prefetch(address, 0, 2)
 
 #define SAME(lane, x) x
 #define SPLAT(x) ((vd)EACH(SAME, x))

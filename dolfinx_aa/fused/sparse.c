@@ -1,5 +1,6 @@
 /* A single-precision matrix in slices of 8 rows, stored column by column (sliced ELLPACK). */
 #define SLICE 8
+#define AHEAD 2048 /* entries to prefetch by, for a matrix that outgrows the cache */
 typedef float slice __attribute__((vector_size(4 * SLICE), aligned(4)));
 
 /* List the nodes that share a cell with each node, itself first, and the offset in that list of
@@ -44,6 +45,7 @@ void multiply(int64_t slices, const int32_t* slice_starts, const int32_t* rows,
     slice sums = {0};
     for (int32_t k = slice_starts[s]; k < slice_starts[s + 1]; k += SLICE) {
       const int32_t* c = columns + k;
+      PREFETCH(c + AHEAD), PREFETCH(values + k + AHEAD);
       const slice at = {x[c[0]], x[c[1]], x[c[2]], x[c[3]], x[c[4]], x[c[5]], x[c[6]], x[c[7]]};
       sums += *(const slice*)(values + k) * at;
     }

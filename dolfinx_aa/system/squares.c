@@ -19,7 +19,7 @@ static void by_field(int64_t size, int64_t fields, const int32_t* labels, const 
   vd sums[FIELDS_IN_REGISTERS] = {0};
   int64_t i = 0;
   for (; fields <= FIELDS_IN_REGISTERS && i + LANES <= size; i += LANES) {
-    const vi square = (vi)squared(a, b, i, i + LANES), label = EACH(ITEM, labels + i);
+    const vi square = (vi)squared(a, b, i, i + LANES), label = widen_indices(labels + i);
 #pragma GCC unroll 4
     for (int f = 0; f < FIELDS_IN_REGISTERS; ++f) sums[f] += (vd)(square & (label == f));
   }
