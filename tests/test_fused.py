@@ -15,6 +15,8 @@ from ufl import dx, grad, inner
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.fused import kernel, vector
 from dolfinx_aa.fused.matrix import FusedForm, FusedMatrix
+from dolfinx_aa.fused.tables import with_fewer_columns
+from dolfinx_aa.fused.tracer import Trace
 from dolfinx_aa.fused.vector import VectorAssembler
 
 pytestmark = pytest.mark.real
@@ -85,6 +87,20 @@ def test_cells_facets_tags_and_other_spaces(cell):
     form += p**2 * q * cells(5) + inner(u, n) * q * facets(5)
     form += ufl.jump(k[0] * p) * ufl.avg(q) * ufl.dS(degree=2)
     check(form)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
+def test_linear_derivatives_are_read_from_one_column_a_dimension(cell):
+    V = fem.functionspace(warped(cell), ("P", 2))
+    u, v = random_function(V), ufl.TestFunction(V)
+    form = ufl.exp(-inner(grad(u), grad(u)) / 99) * inner(grad(u), grad(v)) * dx(degree=8)
+    check(form)
+
+    (integral,) = vector.agreed_integrals(RANKS, fem.form(form))
+    trace = Trace(integral.body)
+    entries = with_fewer_columns(trace.graph, trace.entries, trace.columns)
+    read = [trace.graph.nodes[n] for n in trace.graph.needed_for(list(entries.values()))]
+    assert sum(node.op == "table" and "_D" in node.data for node in read) == V.mesh.topology.dim
 
 
 def test_all_math_functions():

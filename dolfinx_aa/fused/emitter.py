@@ -1,9 +1,11 @@
 """Writes a traced kernel as one C loop that gathers, computes and scatters."""
 
+from contextlib import suppress
 from typing import Literal, NamedTuple
 
 from dolfinx_aa.fused import Unsupported
 from dolfinx_aa.fused.graph import Level, Node
+from dolfinx_aa.fused.tables import with_fewer_columns
 from dolfinx_aa.fused.tracer import Trace
 
 Target = Literal["vector", "diagonal", "matrix"]
@@ -39,14 +41,19 @@ def emit(body: str, signature: Signature) -> str:
     if size > _LARGEST_TENSOR[signature.target]:
         raise Unsupported("the kernel is too large to compile quickly")
     trace = Trace(body, stride=size + 1 if signature.target == "diagonal" else 1)
-    return _Emitter(trace, signature).source()
+    entries = {entry: node for entry, node in trace.entries.items() if node}
+    emitters = [_Emitter(trace, entries, signature)]
+    if signature.target == "vector":  # a matrix kernel would only take longer to compile
+        with suppress(Unsupported):  # the mixing can make a kernel too large
+            mixed = with_fewer_columns(trace.graph, entries, trace.columns)
+            emitters.append(_Emitter(trace, mixed, signature))
+    return min(emitters, key=lambda emitter: emitter.work).source
 
 
 class _Emitter:
-    def __init__(self, trace: Trace, signature: Signature) -> None:
+    def __init__(self, trace: Trace, entries: dict[int, int], signature: Signature) -> None:
         self._trace, self._signature, self._nodes = trace, signature, trace.graph.nodes
         self._size = size = signature.test.width * signature.test.block
-        entries = {entry: node for entry, node in trace.entries.items() if node}
         if signature.target == "diagonal":
             entries = {entry // (size + 1): node for entry, node in entries.items()}
         self._entries = dict(sorted(entries.items()))
@@ -54,9 +61,10 @@ class _Emitter:
         if len(self._needed) > _STATEMENT_LIMIT[signature.target]:
             raise Unsupported("the kernel is too large to compile quickly")
         self._written: set[int] = set()
-        self._work = 4 * len(entries)
+        self.work = 4 * len(entries)
+        self.source = self._write()
 
-    def source(self) -> str:
+    def _write(self) -> str:
         signature = self._signature
         accesses = signature.test, signature.geometry, *signature.coefficients
         widths = {access.map: access.width for access in accesses}
@@ -77,7 +85,7 @@ class _Emitter:
         ]
         lines = [
             *tables,
-            f"const int64_t work = {self._work};",
+            f"const int64_t work = {self.work};",
             "void assemble(int64_t groups, const int32_t* group, const int32_t* const* maps,",
             f"    const double* const* arrays, const double* c, {scalar}* restrict out,",
             "    const int32_t* row_starts, const uint16_t* offsets, const int32_t* cells) {",
@@ -118,7 +126,7 @@ class _Emitter:
                 lines.append(f"t{total} += t{term};")
             lines.append("}")
             self._written.update(totals)
-            self._work += points * len(totals)
+            self.work += points * len(totals)
         return lines + self._define([n for n in self._needed if self._nodes[n].level < Level.POINT])
 
     def _missing_for(self, node: int) -> list[int]:
@@ -132,7 +140,7 @@ class _Emitter:
     def _define(self, nodes: list[int], repeats: int = 1) -> list[str]:
         new = [n for n in nodes if n not in self._written]
         self._written.update(new)
-        self._work += repeats * sum(self._nodes[n].work for n in new)
+        self.work += repeats * sum(self._nodes[n].work for n in new)
         return [f"const vd t{n} = {self._expression(self._nodes[n])};" for n in new]
 
     def _expression(self, node: Node) -> str:

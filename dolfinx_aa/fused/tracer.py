@@ -34,11 +34,12 @@ class Trace:
         graph: Its values. A "sum" node adds its argument over the points of a quadrature loop.
         entries: The node of each entry of the element tensor that is not zero.
         tables: The tables that are read at run time.
+        columns: The values of each table node that varies with the point alone.
     """
 
     def __init__(self, body: str, stride: int = 1) -> None:
         self._stride = stride
-        self._columns: dict[int, np.ndarray] = {}
+        self.columns: dict[int, np.ndarray] = {}
         self.graph = Graph(_NODE_LIMIT)
         self.entries: dict[int, int] = defaultdict(int)
         self.tables: dict[str, np.ndarray] = {}
@@ -121,7 +122,7 @@ class Trace:
         self._indices["iq"], self._terms = f"q{self._loops}", defaultdict(list)
         self._run(loop.stmt)
         terms, self._terms = self._terms, None
-        sums = sum_over_points(self.graph, terms, (self._loops, stop), self._columns)
+        sums = sum_over_points(self.graph, terms, (self._loops, stop), self.columns)
         for entry, total in sums.items():
             self.entries[entry] = self.graph.add(self.entries[entry], total)
 
@@ -198,5 +199,5 @@ class Trace:
         level = Level.POINT if any(str(i).startswith("q") for i in index) else Level.UNIFORM
         node = self.graph.node("table", data=name + "".join(f"[{i}]" for i in index), level=level)
         if level == Level.POINT and values.ndim == 1:
-            self._columns[node] = values
+            self.columns[node] = values
         return node
