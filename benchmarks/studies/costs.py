@@ -15,7 +15,8 @@ from benchmarks.methods.newton import newton, stock_problem
 from benchmarks.methods.plugin import auto, plugin
 from benchmarks.report import Report
 from benchmarks.run import PARTS, Method, march, warm_up
-from benchmarks.studies.speed import best_time, stock_residual_seconds
+from benchmarks.studies.speed import HARD_SET, best_time, developed, stock_residual_seconds
+from dolfinx_aa.anderson.compact import DEEPEST
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.fused.vector import VectorAssembler
 from dolfinx_aa.solve.predictor import Predictor
@@ -139,6 +140,7 @@ def levers(size: str, report: Report) -> None:
         "no predictor": {"predictor": 0},
         "cubic predictor": {"predictor": 3},
         "no acceleration": {"depth": 0},
+        "double-precision window": {"depth": DEEPEST + 1},
         "alternation 2": {"alternation": 2},
         "lumped mass only": {"implicit": "lumped"},
     }
@@ -162,6 +164,23 @@ def levers(size: str, report: Report) -> None:
     report.table(
         "levers", pd.DataFrame(table).reset_index(names="change"), "Time over the default's"
     )
+    rows = [_with_stock_factor(label, size) for label in ("cahn-hilliard", "airfoil, dt 0.005")]
+    report.table(
+        "factor", pd.DataFrame(rows), "A frozen Jacobian with PETSc's LU, over the default"
+    )
+
+
+def _with_stock_factor(label: str, size: str) -> dict[str, Any]:
+    name, changes = HARD_SET[label]
+    case = registry.find("cases", name)(Setup(size, **changes))
+    if name == "airfoil":
+        case = developed(case, size)
+    warm_up(case, auto, steps=case.steps)
+    default, stock = (
+        march(case, auto, Settings(options=o)) for o in ({}, {"implicit": "jacobian"})
+    )
+    ratio = stock.seconds / default.seconds if default.converged and stock.converged else np.nan
+    return {"case": label, "default_operator": default.note, "ratio": ratio}
 
 
 STUDIES = {"costs": costs, "levers": levers}
