@@ -95,7 +95,7 @@ def _overhead(name: str, size: str, dt: float) -> float:
         case = replace(registry.find("cases", name)(Setup(size, stiffening * dt)), rtol=0.0)
         start, differences = case.state(), []
         steps = [plugin(case, {}, implicit="lumped", depth=10, max_sub_it=n) for n in (15, 45)]
-        for _ in range(10):
+        for _ in range(26):
             works = []
             for step in steps:
                 works.append(step())

@@ -3,6 +3,8 @@
    `count` slots in use, newest first. `weights` may be null. */
 #define CHUNK 512
 #define VECTORS (CHUNK / LANES)
+#define GROUP 8 /* vectors whose sums stay in registers */
+#define LINE 16 /* floats in a cache line */
 #define NARROW(address, values) (*(singles*)(address) = __builtin_convertvector(values, singles))
 
 /* Write `scale` times the change of the step to the newest slot. Add each slot's product with that
@@ -15,6 +17,7 @@ void products(int64_t size, int64_t depth, int64_t count, const int32_t* slots, 
     float* newest = history + CHUNK * slots[0];
     for (int64_t v = 0, i = first; v < VECTORS; ++v, i += LANES) {
       const vd weight = weights ? load(weights, i, size) : SPLAT(1.0), now = load(step, i, size);
+      PREFETCH(step + i + CHUNK), PREFETCH(old_step + i + CHUNK);
       steps[v] = weight * now;
       square += steps[v] * steps[v];
       if (count) NARROW(newest + v * LANES, *scale * weight * (now - load(old_step, i, size)));
@@ -22,15 +25,17 @@ void products(int64_t size, int64_t depth, int64_t count, const int32_t* slots, 
     for (int v = 0; count && v < VECTORS; ++v) changes[v] = widen(newest + v * LANES);
     for (int j = 0; j < count; ++j) {
       const float* column = history + CHUNK * slots[j];
-      vd with_change[2] = {0}, with_step[2] = {0};
-      for (int v = 0; v < VECTORS; v += 2) {
-        PREFETCH(column + v * LANES + CHUNK * depth);
-        const vd even = widen(column + v * LANES), odd = widen(column + (v + 1) * LANES);
-        with_change[0] += even * changes[v], with_change[1] += odd * changes[v + 1];
-        with_step[0] += even * steps[v], with_step[1] += odd * steps[v + 1];
-      }
-      out[slots[j]] += total(with_change[0] + with_change[1]);
-      out[depth + slots[j]] += total(with_step[0] + with_step[1]);
+      vd with_change[4] = {0}, with_step[4] = {0};
+      for (int v = 0; v < VECTORS; v += 4)
+#pragma GCC unroll 4
+        for (int k = 0; k < 4; ++k) {
+          const float* part = column + (v + k) * LANES;
+          if (k * LANES % LINE == 0) PREFETCH(part + CHUNK * depth);
+          const vd values = widen(part);
+          with_change[k] += values * changes[v + k], with_step[k] += values * steps[v + k];
+        }
+      out[slots[j]] += total(with_change[0] + with_change[1] + with_change[2] + with_change[3]);
+      out[depth + slots[j]] += total(with_step[0] + with_step[1] + with_step[2] + with_step[3]);
     }
   }
   out[2 * depth] += total(square);
@@ -73,24 +78,29 @@ void fit(int64_t depth, int64_t count, int32_t* slots, const double* sums, doubl
 void combine(int64_t size, int64_t depth, int64_t count, const int32_t* slots, const double* scale,
              const double* weights, const double* image, const double* old_image, float* history,
              int64_t newest, const double* mix, double* out) {
-  vd sums[VECTORS];
   for (int64_t first = 0; first < size; first += CHUNK, history += CHUNK * depth) {
     for (int64_t v = 0, i = first; v < VECTORS; ++v, i += LANES) {
       const vd weight = weights ? load(weights, i, size) : SPLAT(1.0);
+      PREFETCH(image + i + CHUNK), PREFETCH(old_image + i + CHUNK);
       const vd change = load(image, i, size) - load(old_image, i, size);
       NARROW(history + CHUNK * newest + v * LANES, *scale * weight * change);
-      sums[v] = SPLAT(0.0);
     }
-    for (int j = 0; j < count; ++j) {
-      const float* column = history + CHUNK * slots[j];
-      const double multiple = mix[j];
-      for (int v = 0; v < VECTORS; v += 2) {
-        PREFETCH(column + v * LANES + CHUNK * depth);
-        sums[v] += multiple * widen(column + v * LANES);
-        sums[v + 1] += multiple * widen(column + (v + 1) * LANES);
+    for (int64_t v = 0; v < VECTORS; v += GROUP) {
+      vd sums[GROUP] = {0};
+      for (int j = 0; j < count; ++j) {
+        const float* part = history + CHUNK * slots[j] + v * LANES;
+#pragma GCC unroll 8
+        for (int k = 0; k < GROUP; ++k) {
+          if (k * LANES % LINE == 0) PREFETCH(part + k * LANES + CHUNK * depth);
+          sums[k] += mix[j] * widen(part + k * LANES);
+        }
+      }
+#pragma GCC unroll 8
+      for (int k = 0; k < GROUP; ++k) {
+        const int64_t i = first + (v + k) * LANES;
+        if (weights) sums[k] /= load(weights, i, size);
+        store(out, i, size, load(image, i, size) - sums[k]);
       }
     }
-    for (int64_t v = 0, i = first; v < VECTORS; ++v, i += LANES)
-      store(out, i, size, load(image, i, size) - (weights ? sums[v] / load(weights, i, size) : sums[v]));
   }
 }
