@@ -3,13 +3,13 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dolfinx_aa.anderson.fixed_point import FixedPointResult, fixed_point
+from dolfinx_aa.linalg.fixed_point import FixedPointResult, fixed_point
 from dolfinx_aa.result import ConvergenceError, Reason, Result
 
 if TYPE_CHECKING:
-    from dolfinx_aa.ways_in.newton_solver import AndersonImplicitizedSolver
-    from dolfinx_aa.ways_in.nonlinear_problem import NonlinearProblem
-    from dolfinx_aa.ways_in.snes import AndersonSNES
+    from dolfinx_aa.interfaces.newton_solver import AndersonImplicitizedSolver
+    from dolfinx_aa.interfaces.nonlinear_problem import NonlinearProblem
+    from dolfinx_aa.interfaces.snes import AndersonSNES
 
 __version__ = "0.1.0"
 __all__ = [
@@ -35,4 +35,4 @@ def __getattr__(name: str) -> Any:
     if name not in _NEED_DOLFINX:
         raise AttributeError(f"module 'dolfinx_aa' has no attribute {name!r}")
     import_module("dolfinx_aa.compat")
-    return getattr(import_module(f"dolfinx_aa.ways_in.{_NEED_DOLFINX[name]}"), name)
+    return getattr(import_module(f"dolfinx_aa.interfaces.{_NEED_DOLFINX[name]}"), name)

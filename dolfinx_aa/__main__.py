@@ -34,7 +34,7 @@ def main() -> None:
         importlib.import_module("dolfinx_aa.compat")
     except ImportError as error:
         sys.exit(str(error))
-    from dolfinx_aa.ways_in.runner import run
+    from dolfinx_aa.tools.runner import run
 
     run(options.script, options.compare)
 

@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dolfinx_aa import ConvergenceError, Reason, fixed_point
-from dolfinx_aa.anderson.accelerator import Anderson
-from dolfinx_aa.anderson.compact import CompactAnderson
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.fused.native import Native
-from dolfinx_aa.system.layout import ARRAY_SOURCES
+from dolfinx_aa.jit.native import Native
+from dolfinx_aa.linalg.anderson import Anderson
+from dolfinx_aa.linalg.compact import CompactAnderson
+from dolfinx_aa.problem.layout import ARRAY_SOURCES
 
 
 def linear_system(seed, n, dtype=float):

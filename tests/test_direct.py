@@ -22,8 +22,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.direct.factor import SOURCES, SingleLU
-from dolfinx_aa.fused.native import Native
+from dolfinx_aa.jit.native import Native
+from dolfinx_aa.linalg.factor import SOURCES, SingleLU
 from dolfinx_aa.petsc_options import petsc_options_set
 
 FACTORED = "factored jacobian"

@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from problems import constant, mixed_space, square
 from ufl import dx, grad, inner
 
+from dolfinx_aa.codegen import kernel, vector
+from dolfinx_aa.codegen.matrix import FusedForm, FusedMatrix
+from dolfinx_aa.codegen.tables import with_fewer_columns
+from dolfinx_aa.codegen.tracer import Trace
+from dolfinx_aa.codegen.vector import VectorAssembler
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.fused import kernel, vector
-from dolfinx_aa.fused.matrix import FusedForm, FusedMatrix
-from dolfinx_aa.fused.tables import with_fewer_columns
-from dolfinx_aa.fused.tracer import Trace
-from dolfinx_aa.fused.vector import VectorAssembler
 
 pytestmark = pytest.mark.real
 RANKS = Collective(MPI.COMM_WORLD)

@@ -20,8 +20,8 @@ from drivers import (
 
 from dolfinx_aa import Reason
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.operators import lumping
-from dolfinx_aa.system.layout import Layout
+from dolfinx_aa.preconditioners import lumping
+from dolfinx_aa.problem.layout import Layout
 
 
 def mass_form(problem, factor=1.0):

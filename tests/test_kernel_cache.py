@@ -9,7 +9,7 @@ import pytest
 pytestmark = pytest.mark.serial
 JOB = """
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.fused import compiler
+from dolfinx_aa.jit import compiler
 import sys
 if len(sys.argv) > 1:
     compiler.processor = lambda: sys.argv[1]

@@ -16,12 +16,12 @@ from benchmarks.methods.plugin import auto, plugin
 from benchmarks.report import Report
 from benchmarks.run import PARTS, Method, march, warm_up
 from benchmarks.studies.speed import HARD_SET, best_time, developed, stock_residual_seconds
-from dolfinx_aa.anderson.compact import DEEPEST
+from dolfinx_aa.codegen.vector import VectorAssembler
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.fused.vector import VectorAssembler
-from dolfinx_aa.solve.predictor import Predictor
-from dolfinx_aa.system.system import System
-from dolfinx_aa.ways_in.snes_host import SnesHost
+from dolfinx_aa.interfaces.snes_host import SnesHost
+from dolfinx_aa.linalg.compact import DEEPEST
+from dolfinx_aa.nonlinear.predictor import Predictor
+from dolfinx_aa.problem.system import System
 
 _FORMS = ["p-laplacian-1e-4", "diffusion-1e-4", "allen-cahn", "diffusion-p2", "neo-hookean"]
 _LAGGED = {"snes_lag_jacobian": 10, "snes_lag_jacobian_persists": True}

@@ -1,1 +1,0 @@
-"""Anderson acceleration on distributed arrays. Nothing here knows DOLFINx or PETSc."""

@@ -1,0 +1,105 @@
+"""Fused assembly of a Jacobian or its diagonal.
+
+These only ever stand in for P, so they can change the iteration count and never the answer.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx_aa import compat
+from dolfinx_aa.codegen.emitter import SLICE, Target
+from dolfinx_aa.codegen.kernel import Kernel
+from dolfinx_aa.codegen.vector import agreed_integrals
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.jit import Unsupported
+from dolfinx_aa.jit.native import Native
+
+_SORTED_ROWS = 512
+
+
+class FusedForm:
+    """All integrals of a bilinear form on one space, fused. Construction is collective.
+
+    Raises:
+        Unsupported: Some integral cannot be fused.
+    """
+
+    def __init__(self, ranks: Collective, form: Any, target: Target) -> None:
+        self.form = form
+        self.kernels = [Kernel(ranks, form, i, target) for i in agreed_integrals(ranks, form)]
+
+    def add_to(self, out: np.ndarray, *pattern: np.ndarray) -> None:
+        """Add this rank's contributions to ``out``."""
+        constants = compat.pack_constants(self.form)
+        for kernel in self.kernels:
+            kernel.add_to(out, constants, *pattern)
+
+
+class FusedMatrix:
+    """What this rank's cells add to a Jacobian, in its owned and ghost rows. No messages are sent.
+
+    It is kept in single precision, which is ample for a few digits and halves the memory traffic.
+    Construction is collective.
+
+    Attributes:
+        values: The entries, with zeros for padding.
+    """
+
+    def __init__(self, ranks: Collective, fused: FusedForm) -> None:
+        self._fused = fused
+        self._call = Native(ranks, "codegen/sparse.c")
+        space = fused.form.function_spaces[0]
+        index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
+        dofmap, nodes = space.dofmap.map(), index_map.size_local + index_map.num_ghosts
+        width, self.size = dofmap.shape[1], nodes * block
+        if ranks.any(dofmap.size * width + nodes >= 2**31):
+            raise Unsupported("the matrix is too large for 32-bit indices")
+
+        first, where = self._call.buckets(dofmap, nodes)
+        self._offsets = np.empty(dofmap.size * width, np.uint16)
+        neighbours = np.empty(self._offsets.size + nodes + 1, np.int32)  # unused pages cost nothing
+        seen, starts = np.full(nodes, -1, np.int32), np.zeros(nodes + 1, np.int32)
+        self._call(
+            "couple", nodes, width, dofmap, first, where, seen, starts, neighbours, self._offsets
+        )
+
+        self._lengths = lengths = np.zeros(-(-self.size // SLICE) * SLICE, np.int64)
+        lengths[: self.size] = np.repeat(np.diff(starts) * block, block)
+        # Nearby rows of like length share a slice, so that little of it is padding.
+        self._rows = np.lexsort((lengths, np.arange(lengths.size) // _SORTED_ROWS)).astype(np.int32)
+        ends = np.append(0, np.cumsum(SLICE * lengths[self._rows].reshape(-1, SLICE).max(axis=1)))
+        if ranks.any(ends[-1] >= 2**31 or lengths.max(initial=0) >= 2**16):
+            raise Unsupported("the matrix or one of its rows is too large")
+        self._slice_starts = ends.astype(np.int32)
+        self._row_starts = np.empty_like(self._rows)
+        self._row_starts[self._rows] = (ends[:-1, None] + np.arange(SLICE)).ravel()
+        self._diagonal = self._row_starts[: self.size] + SLICE * np.tile(np.arange(block), nodes)
+        self._columns, self.values = np.zeros(ends[-1], np.int32), np.zeros(ends[-1], np.float32)
+        self._call("fill", nodes, block, starts, neighbours, self._row_starts, self._columns)
+        self._product = np.zeros(lengths.size, np.float32)
+
+    def assemble(self) -> None:
+        """Assemble at the present state."""
+        self.values.fill(0.0)
+        self._fused.add_to(self.values, self._row_starts, self._offsets)
+
+    def diagonal(self) -> np.ndarray:
+        """This rank's share of the diagonal."""
+        return self.values[self._diagonal]
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        """The product with a local single-precision vector. The next call overwrites it."""
+        arrays = self._slice_starts, self._rows, self._columns, self.values, x, self._product
+        self._call("multiply", len(self._slice_starts) - 1, *arrays)
+        return self._product[: self.size]
+
+    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The global row and column of each entry, and its place in `values`."""
+        dofmap, lengths = self._fused.form.function_spaces[0].dofmap, self._lengths[: self.size]
+        block = dofmap.index_map_bs
+        nodes = dofmap.index_map.local_to_global(np.arange(self.size // block, dtype=np.int32))
+        numbers = (nodes[:, None] * block + np.arange(block)).ravel()
+        shifts = self._row_starts[: self.size] - SLICE * (np.cumsum(lengths) - lengths)
+        places = np.repeat(shifts, lengths) + SLICE * np.arange(lengths.sum())
+        return np.repeat(numbers, lengths), numbers.take(self._columns.take(places)), places

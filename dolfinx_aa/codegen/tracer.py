@@ -1,0 +1,203 @@
+"""Runs an FFCx kernel on symbols, which turns its C text into an expression graph.
+
+Loops over basis functions are unrolled, so zeros in their tables vanish. The loop over
+quadrature points stays a loop, so the code does not grow with the rule.
+"""
+
+import operator
+import re
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+from pycparser import CParser, c_ast
+
+from dolfinx_aa.codegen.graph import Graph, Level
+from dolfinx_aa.codegen.quadrature import sum_over_points
+from dolfinx_aa.jit import Unsupported
+
+_TABLE = re.compile(r"static const (?:double|int) (\w+)((?:\[\d+\])+) =\s*(\{[^;]*\});")
+_INDEX_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul}
+_ENTITY_OFFSETS = {"entity_local_index": 0, "quadrature_permutation": 2}
+_CONDITIONS = {"<", "<=", ">", ">=", "==", "!=", "&&", "||"}
+_NODE_LIMIT = 200_000
+
+
+class Trace:
+    """The graph of one kernel.
+
+    Args:
+        body: The kernel's C text.
+        stride: Only entries whose index is a multiple of this are traced.
+
+    Attributes:
+        graph: Its values. A "sum" node adds its argument over the points of a quadrature loop.
+        entries: The node of each entry of the element tensor that is not zero.
+        tables: The tables that are read at run time.
+        columns: The values of each table node that varies with the point alone.
+    """
+
+    def __init__(self, body: str, stride: int = 1) -> None:
+        self._stride = stride
+        self.columns: dict[int, np.ndarray] = {}
+        self.graph = Graph(_NODE_LIMIT)
+        self.entries: dict[int, int] = defaultdict(int)
+        self.tables: dict[str, np.ndarray] = {}
+        self._constants: dict[str, np.ndarray] = {}
+        self._indices: dict[str, int | str] = {}
+        self._variables: dict[Any, int] = {}
+        self._terms: dict[int, list[tuple[int, int]]] | None = None
+        self._loops = 0
+        text = _TABLE.sub(self._take_table, re.sub(r"//.*", "", body))
+        try:
+            tree = CParser().parse(f"typedef int bool; void kernel() {text}")
+            self._run(tree.ext[-1].body)
+        except Unsupported:
+            raise
+        except Exception as error:  # a later FFCx may write C that is new to us
+            raise Unsupported(f"the kernel holds C that is not understood ({error!r})") from error
+
+    def _take_table(self, match: re.Match[str]) -> str:
+        shape = [int(extent) for extent in re.findall(r"\d+", match[2])]
+        values = np.array(re.sub(r"[{},]", " ", match[3]).split(), dtype=float)
+        if values.size != np.prod(shape):
+            raise Unsupported("the kernel holds a partly filled table")
+        self._constants[match[1]] = values.reshape(shape)
+        return ""
+
+    def _run(self, statement: Any) -> None:
+        if isinstance(statement, c_ast.Compound):
+            for item in statement.block_items or ():
+                self._run(item)
+        elif isinstance(statement, c_ast.For):
+            self._run_loop(statement)
+        elif isinstance(statement, c_ast.Decl):
+            self._declare(statement)
+        elif isinstance(statement, c_ast.Assignment) and statement.op in ("=", "+="):
+            self._assign(statement)
+        elif not isinstance(statement, c_ast.EmptyStatement):
+            raise Unsupported(f"the kernel holds a {type(statement).__name__} statement")
+
+    def _declare(self, declaration: Any) -> None:
+        name = declaration.name
+        if not isinstance(declaration.type, c_ast.ArrayDecl):
+            self._variables[name, ()] = self._value(declaration.init) if declaration.init else 0
+            return
+        initial = [self._value(item) for item in declaration.init or ()]
+        for index in range(int(declaration.type.dim.value)):
+            self._variables[name, (index,)] = initial[index] if index < len(initial) else 0
+
+    def _assign(self, assignment: Any) -> None:
+        graph = self.graph
+        name, index = self._place(assignment.lvalue)
+        if name != "A":
+            value = self._value(assignment.rvalue)
+            if assignment.op == "+=":
+                value = graph.add(self._variables[name, index], value)
+            self._variables[name, index] = value
+        elif assignment.op != "+=":
+            raise Unsupported("the kernel overwrites its element tensor")
+        elif index[0] % self._stride:
+            return
+        elif self._terms is None:
+            self.entries[index[0]] = graph.add(
+                self.entries[index[0]], self._value(assignment.rvalue)
+            )
+        else:
+            self._terms[index[0]].append(self._factors(assignment.rvalue))
+
+    def _factors(self, term: Any) -> tuple[int, int]:
+        if isinstance(term, c_ast.BinaryOp) and term.op == "*":
+            return self._value(term.left), self._value(term.right)
+        return self._value(term), self.graph.one
+
+    def _run_loop(self, loop: Any) -> None:
+        counter = loop.init.decls[0]
+        start, stop = int(counter.init.value), int(loop.cond.right.value)
+        if counter.name != "iq" or stop == 1:
+            for self._indices[counter.name] in range(start, stop):
+                self._run(loop.stmt)
+            return
+        self._loops += 1
+        self._indices["iq"], self._terms = f"q{self._loops}", defaultdict(list)
+        self._run(loop.stmt)
+        terms, self._terms = self._terms, None
+        sums = sum_over_points(self.graph, terms, (self._loops, stop), self.columns)
+        for entry, total in sums.items():
+            self.entries[entry] = self.graph.add(self.entries[entry], total)
+
+    def _place(self, reference: Any) -> tuple[str, tuple[Any, ...]]:
+        index: tuple[Any, ...] = ()
+        while isinstance(reference, c_ast.ArrayRef):
+            index, reference = (self._index(reference.subscript), *index), reference.name
+        return reference.name, index
+
+    def _index(self, expression: Any) -> int | str:
+        """An integer, or C text if it is known only at run time."""
+        if isinstance(expression, c_ast.Constant):
+            return int(expression.value)
+        if isinstance(expression, c_ast.ID):
+            return self._indices[expression.name]
+        if isinstance(expression, c_ast.ArrayRef):
+            name, (side,) = self._place(expression)
+            return f"entity[{_ENTITY_OFFSETS[name] + side}]"
+        left, right = self._index(expression.left), self._index(expression.right)
+        if isinstance(left, str) or isinstance(right, str):
+            raise Unsupported("it indexes cell data at run time")
+        return _INDEX_OPERATORS[expression.op](left, right)
+
+    def _value(self, expression: Any) -> int:
+        graph = self.graph
+        if isinstance(expression, c_ast.Constant):
+            return graph.number(float(expression.value))
+        if isinstance(expression, (c_ast.ID, c_ast.ArrayRef)):
+            return self._read(*self._place(expression))
+        if isinstance(expression, c_ast.BinaryOp):
+            return self._binary(expression)
+        if isinstance(expression, c_ast.UnaryOp):
+            operand = self._value(expression.expr)
+            if expression.op == "!":
+                return graph.node("==", operand, graph.zero)
+            return {"-": graph.negate(operand), "+": operand}[expression.op]
+        if isinstance(expression, c_ast.TernaryOp):
+            parts = expression.cond, expression.iftrue, expression.iffalse
+            return graph.node("call", *map(self._value, parts), data="select")
+        arguments = [self._value(argument) for argument in expression.args.exprs]
+        if expression.name.name == "pow":
+            return graph.power(*arguments)
+        return graph.node("call", *arguments, data=expression.name.name)
+
+    def _binary(self, expression: Any) -> int:
+        graph, op = self.graph, expression.op
+        a, b = self._value(expression.left), self._value(expression.right)
+        if op in _CONDITIONS:
+            return graph.node(op, a, b)
+        if op == "-":
+            return graph.add(a, graph.negate(b))
+        if op == "*":
+            sides = (a, expression.left), (b, expression.right)
+            if any(v == graph.zero and not isinstance(e, c_ast.Constant) for v, e in sides):
+                return graph.zero
+        return {"+": graph.add, "*": graph.multiply, "/": graph.divide}[op](a, b)
+
+    def _read(self, name: str, index: tuple[Any, ...]) -> int:
+        graph = self.graph
+        if name in self._constants:
+            return self._read_table(name, index)
+        if name not in ("c", "w", "coordinate_dofs"):
+            return self._variables[name, index]
+        if not isinstance(index[0], int):
+            raise Unsupported("it indexes cell data at run time")
+        return graph.node(name, data=index[0], level=Level.UNIFORM if name == "c" else Level.CELL)
+
+    def _read_table(self, name: str, index: tuple[Any, ...]) -> int:
+        table = self._constants[name]
+        values = table[tuple(slice(None) if isinstance(i, str) else i for i in index)]
+        if values.min() == values.max():
+            return self.graph.number(values.min())
+        self.tables[name] = table
+        level = Level.POINT if any(str(i).startswith("q") for i in index) else Level.UNIFORM
+        node = self.graph.node("table", data=name + "".join(f"[{i}]" for i in index), level=level)
+        if level == Level.POINT and values.ndim == 1:
+            self.columns[node] = values
+        return node

@@ -1,0 +1,126 @@
+"""Assembles a linear form: fused where that works, stock for the rest."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_aa import compat
+from dolfinx_aa.codegen.kernel import Kernel
+from dolfinx_aa.codegen.source import Integral, integrals_of
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.jit import Unsupported
+
+_CHECKED_ENTITIES = 8000  # for each integral and rank; a full stock pass can cost a whole step
+_CHECK_TOLERANCE = 1e-9
+_CHECK_AMPLITUDES = (1e-2, 1e-5, 1e-10)  # a smaller one follows if the form is not finite
+
+
+def agreed_integrals(ranks: Collective, form: Any) -> list[Integral]:
+    """`integrals_of`, with the same outcome on all ranks."""
+    integrals, problem = [], None
+    try:
+        integrals = integrals_of(form)
+    except Unsupported as refusal:
+        problem = str(refusal)
+    except (AttributeError, TypeError) as error:
+        problem = f"this DOLFINx does not show its forms as expected ({error})"
+    if problem := ranks.first(problem):
+        raise Unsupported(problem)
+    return integrals
+
+
+class VectorAssembler:
+    """Adds a compiled linear form to a local array. Construction is collective.
+
+    Attributes:
+        kernels: The fused integrals.
+        stock: A form of the other integrals, or None.
+        notes: What is in ``stock``, and why.
+    """
+
+    def __init__(self, ranks: Collective, form: Any, enabled: bool = True) -> None:
+        self._form, self._ranks = form, ranks
+        self.kernels: list[Kernel] = []
+        self.notes: list[str] = []
+        self.stock = form
+        try:
+            if not enabled:
+                raise Unsupported("fused=False was given")
+            self._fuse()
+        except Unsupported as refusal:
+            self.kernels, self.stock, self.notes = [], form, [f"the whole form: {refusal}"]
+
+    def add_to(self, out: np.ndarray) -> None:
+        """Add this rank's contributions to ``out``, which has owned and ghost entries."""
+        self._add(out, self.kernels, self.stock)
+
+    def _add(self, out: np.ndarray, kernels: list[Kernel], stock: Any) -> None:
+        constants = compat.pack_constants(self._form)
+        for kernel in kernels:
+            kernel.add_to(out, constants)
+        if stock is not None:
+            fem.assemble_vector(out, stock, constants)
+
+    def _fuse(self) -> None:
+        fused, rest = [], []
+        for integral in agreed_integrals(self._ranks, self._form):
+            try:
+                self.kernels.append(Kernel(self._ranks, self._form, integral, "vector"))
+                fused.append(integral)
+            except Unsupported as refusal:
+                self.notes.append(f"{integral}: {refusal}")
+                rest.append(integral)
+        if not fused:
+            return
+        self.stock = self._part(rest) if rest else None
+        if not self._ranks.any(any(len(i.entities) > _CHECKED_ENTITIES for i in fused + rest)):
+            self._check(self._form, self.kernels, self.stock)
+            return
+        sample = [
+            i._replace(entities=i.entities[:: 1 + len(i.entities) // _CHECKED_ENTITIES])
+            for i in fused
+        ]
+        kernels = [Kernel(self._ranks, self._form, integral, "vector") for integral in sample]
+        self._check(self._part(sample), kernels, None)
+
+    def _part(self, integrals: list[Integral]) -> Any:
+        try:
+            return compat.form_of(self._form, integrals)
+        except TypeError as error:
+            raise Unsupported("this DOLFINx does not build its forms as expected") from error
+
+    def _check(self, reference: Any, kernels: list[Kernel], stock: Any) -> None:
+        dofmap = self._form.function_spaces[0].dofmap
+        size = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
+        for amplitude in _CHECK_AMPLITUDES:
+            expected, actual = np.zeros(size), np.zeros(size)
+            with _disturbed(self._form, amplitude):
+                self._add(expected, [], reference)
+                self._add(actual, kernels, stock)
+            finite = np.isfinite(expected)
+            if not self._ranks.any(not finite.all()):
+                break
+        scale = self._ranks.max(np.abs(expected[finite]).max(initial=0.0))
+        error = self._ranks.max(np.abs(expected[finite] - actual[finite]).max(initial=0.0))
+        if not error <= _CHECK_TOLERANCE * scale:
+            raise Unsupported(f"it differed from the stock assembler by {error:.1e} in {scale:.1e}")
+
+
+@contextmanager
+def _disturbed(form: Any, amplitude: float) -> Iterator[None]:
+    """Shift every coefficient for a moment, since u = uₙ = 0 would hide most faults."""
+    arrays = [w.x.array for w in form._cpp_object.coefficients]
+    saved = [array.copy() for array in arrays]
+    generator = np.random.default_rng(0)
+    try:
+        for array in arrays:
+            array[~np.isfinite(array)] = 0
+            scale = np.abs(array).max(initial=0.0) or 1.0
+            array += amplitude * scale * generator.random(array.size)
+        yield
+    finally:
+        for array, values in zip(arrays, saved, strict=True):
+            array[:] = values

@@ -1,0 +1,36 @@
+"""The options of one solver, from its keywords and from PETSc's database."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+from dolfinx_aa.options import NAMES, Options
+from dolfinx_aa.preconditioners.mass import SOLVER_PREFIX
+
+
+class Configuration:
+    """Keywords, overridden by PETSc options, which is PETSc's own order.
+
+    Attributes:
+        options: The result. It stays the same object until something changes.
+        operator_options: PETSc options for the solver of a pinned operator.
+    """
+
+    def __init__(self, keywords: dict[str, Any]) -> None:
+        self.options = Options().updated(keywords)
+        self.operator_options: dict[str, Any] = {}
+        self._seen: dict[str, Any] = {}
+
+    def read_petsc(self, prefix: str) -> None:
+        """Apply the entries under ``prefix`` that are new since the last call."""
+        entries = {k: v for k, v in PETSc.Options().getAll().items() if k.startswith(prefix)}
+        new = {k: v for k, v in entries.items() if k not in self._seen or self._seen[k] != v}
+        for_operator = {k: v for k, v in new.items() if k.startswith(prefix + SOLVER_PREFIX)}
+        own = {k: v for k, v in new.items() if k not in for_operator}
+        options = self.options.updated_from_petsc(own, prefix)
+        for key in own.keys() & {prefix + name for name in NAMES}:
+            PETSc.Options().getString(key, "")  # so that -options_left counts it as used
+        if for_operator:  # a new object, so that the operator is built again
+            options = options.updated({"implicit": options.implicit})
+        self.options, self._seen = options, entries
+        self.operator_options |= for_operator

@@ -1,0 +1,196 @@
+"""The replacement for ``dolfinx.nls.petsc.NewtonSolver``."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+from dolfinx import fem, log
+from petsc4py import PETSc
+
+from dolfinx_aa.checks import require_integer, require_number
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.interfaces.configuration import Configuration
+from dolfinx_aa.interfaces.newton_hooks import Hooks, create_jacobian_matrix, create_residual_vector
+from dolfinx_aa.interfaces.newton_host import NewtonHost
+from dolfinx_aa.nonlinear.engine import Engine, linearisations
+from dolfinx_aa.options import NAMES
+from dolfinx_aa.problem.validation import compile_on, require_unknown
+from dolfinx_aa.result import ConvergenceError, Result
+
+
+class AndersonImplicitizedSolver:
+    """Solves F(u) = 0 by u ← u - P⁻¹F(u) under Anderson acceleration.
+
+    It takes `NewtonSolver`'s arguments and has its attributes and methods.
+
+    Args:
+        comm: The communicator of the problem's mesh.
+        problem: DOLFINx's problem class for `NewtonSolver`, or any object with its methods
+            ``F(x, b)``, ``J(x, A)`` and ``form(x)``.
+        **options: ``implicit``, ``depth``, ``predictor``, ``max_sub_it``, ``norm``,
+            ``alternation`` and ``fused``. They are attributes too.
+
+    Attributes:
+        result: The record of the last solve, or None.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, problem: Any, **options: Any) -> None:
+        self._engine, self._created = Engine(), list[Any]()
+        if not isinstance(comm, MPI.Comm):
+            raise TypeError(f"comm must be an MPI communicator such as mesh.comm, not {comm!r}.")
+        for name in ("F", "J", "form"):
+            if not callable(getattr(problem, name, None)):
+                raise TypeError(
+                    f"problem has no method {name}. Pass NewtonSolver's problem class; in place of "
+                    "the SNES-based NonlinearProblem, use dolfinx_aa.NonlinearProblem."
+                )
+        self._configuration = Configuration(options)
+        self._configuration.read_petsc("nls_solve_")
+        self._comm, self._problem = comm, problem
+        self._hooks = Hooks(problem.F, problem.J, problem.form)
+        self._unknown: Any = None
+        self._compile_forms()
+
+        self.atol, self.rtol, self.max_it = 1e-10, 1e-9, 50
+        self.convergence_criterion = "residual"
+        self.relaxation_parameter = 1.0
+        self.report = self.error_on_nonconvergence = True
+        self.result: Result | None = None
+        self._ksp = self._own(PETSc.KSP().create(comm))
+        self._ksp.setOptionsPrefix("nls_solve_")
+        self._ksp.setType("preonly")
+        self._ksp.getPC().setType("lu")
+        self._ksp.setFromOptions()
+
+    def solve(self, u: fem.Function) -> tuple[int, bool]:
+        """Solve into ``u``, from the values that it holds.
+
+        Returns:
+            The number of linearisations, and whether the solve converged.
+
+        Raises:
+            ConvergenceError: It did not, and ``error_on_nonconvergence`` is set. After any
+                exception ``u`` is as it came in.
+        """
+        self._check_settings(u)
+        host = NewtonHost(self, u)
+        configuration = self._configuration
+        configuration.read_petsc(host.prefix)
+        if u is not self._unknown:
+            self._check_unknown(host, u)
+            self._unknown = u
+        result = self.result = self._engine.solve(
+            host, host.request(), configuration.options, configuration.operator_options
+        )
+        if (
+            self.report
+            and self._comm.rank == 0
+            and log.get_log_level().value <= log.LogLevel.INFO.value
+        ):
+            log.log(log.LogLevel.INFO, f"dolfinx_aa: {result}")
+        if self.error_on_nonconvergence and not result.converged:
+            self._engine.restore(host)
+            raise ConvergenceError(str(result), result)
+        return linearisations(result, self.max_it), result.converged
+
+    @property
+    def krylov_solver(self) -> Any:
+        """The PETSc solver for Jacobians. It never solves with a mass matrix."""
+        return self._ksp
+
+    @property
+    def A(self) -> Any:
+        """The Jacobian matrix, allocated when it is first needed."""
+        if self._hooks.matrix is None:
+            self._hooks.matrix = self._own(create_jacobian_matrix(self._problem, self._unknown))
+        return self._hooks.matrix
+
+    @property
+    def b(self) -> Any:
+        """The residual vector; after a solve, F(u)."""
+        if self._hooks.vector is None:
+            self._hooks.vector = self._own(create_residual_vector(self._problem, self._unknown))
+        return self._hooks.vector
+
+    def setF(self, F: Callable, b: Any) -> None:
+        """Have ``F(x, b)`` assemble the residual into ``b``."""
+        self._hooks.residual, self._hooks.vector = F, b
+        self._engine.destroy()
+
+    def setJ(self, J: Callable, Jmat: Any) -> None:
+        """Have ``J(x, Jmat)`` assemble the Jacobian."""
+        self._hooks.jacobian, self._hooks.matrix = J, Jmat
+        self._engine.destroy()
+
+    def setP(self, P: Callable, Pmat: Any) -> None:
+        """Have ``P(x, Pmat)`` assemble the matrix that preconditions Jacobian solves."""
+        self._hooks.preconditioner, self._hooks.preconditioner_matrix = P, Pmat
+        self._engine.destroy()
+
+    def set_form(self, form: Callable) -> None:
+        """Have ``form(x)`` called before each residual."""
+        self._hooks.form = form
+
+    def set_update(self, update: Callable) -> None:
+        """Have ``update(solver, dx, x)`` take each step, in place of x -= dx."""
+        self._hooks.update = update
+
+    def set_convergence_check(self, c: Callable) -> None:
+        """Have ``c(solver, r)`` return (norm, converged) for the residual or the increment."""
+        self._hooks.check = c
+
+    def __getattr__(self, name: str) -> Any:
+        if name in NAMES:
+            return getattr(self._configuration.options, name)
+        return super().__getattribute__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in NAMES:
+            self._configuration.options = self._configuration.options.updated({name: value})
+        else:
+            super().__setattr__(name, value)
+
+    def __del__(self) -> None:
+        if "_created" in self.__dict__:
+            self._engine.destroy()
+            for item in self._created:
+                item.destroy()
+
+    def _own(self, item: Any) -> Any:
+        self._created.append(item)
+        return item
+
+    def _compile_forms(self) -> None:
+        """Refuse a form on another space now, and not at the first solve."""
+        residual = getattr(self._problem, "L", None)
+        if isinstance(residual, fem.Form):
+            for name in ("implicit", "norm"):
+                if not isinstance(form := getattr(self, name), (str, type(None))):
+                    compile_on(name, form, residual.function_spaces[:1])
+
+    def _check_settings(self, u: Any) -> None:
+        if not isinstance(u, fem.Function):
+            raise TypeError(
+                f"u must be the problem's dolfinx.fem.Function, not {type(u).__name__}."
+            )
+        if self.convergence_criterion not in ("residual", "incremental"):
+            raise ValueError(
+                "convergence_criterion must be 'residual' or 'incremental', "
+                f"not {self.convergence_criterion!r}."
+            )
+        require_number("atol", self.atol)
+        require_number("rtol", self.rtol)
+        require_number("relaxation_parameter", self.relaxation_parameter, positive=True)
+        require_integer("max_it", self.max_it, 0)
+
+    def _check_unknown(self, host: NewtonHost, u: fem.Function) -> None:
+        comm = u.function_space.mesh.comm
+        if MPI.Comm.Compare(self._comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
+            raise ValueError("comm is not the communicator of u's mesh. Pass mesh.comm.")
+        residual = getattr(self._problem, "L", None)
+        if host.forms is not None:
+            jacobian = host.forms.jacobian_diagonal and host.forms.jacobian_diagonal[0]
+            require_unknown(Collective(comm), u, host.forms.residual[0], jacobian, self.fused)
+        elif isinstance(residual, fem.Form) and self.b.getSize() != u.x.petsc_vec.getSize():
+            raise ValueError("u is in another function space than the problem. Pass its unknown.")

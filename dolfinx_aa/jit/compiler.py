@@ -1,0 +1,120 @@
+"""Compiles generated C, once for each kind of processor in a job, and loads it."""
+
+import ctypes
+import hashlib
+import os
+import platform
+import shlex
+import subprocess
+import tempfile
+from collections.abc import Callable
+from functools import cache as memoise
+from pathlib import Path
+
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.jit import Unsupported, cache
+
+_SOURCES = Path(__file__).parent
+
+# No fast-math: NaN and infinity must propagate, and it would switch off denormals on loading.
+_FLAGS = (
+    "-O2 -funroll-loops -fPIC -shared -w -fno-math-errno -ffp-contract=fast -fno-tree-vectorize"
+)
+_ATTEMPTS = ("-march=native -DUSE_LIBMVEC -lmvec", "-march=native", "-mcpu=native", "")
+_REFUSAL = b"unsupported: "
+
+_loaded: dict[str, ctypes.CDLL] = {}
+
+
+def load(ranks: Collective, identity: str, generate: Callable[[], str]) -> ctypes.CDLL:
+    """The library built from ``generate()``, which is called only if it is not cached. Collective.
+
+    Args:
+        ranks: The ranks that need it.
+        identity: Text that determines the source.
+        generate: Writes the source.
+
+    Raises:
+        Unsupported: On all ranks, if it cannot be generated, compiled or loaded on one.
+    """
+    command = os.environ.get("DOLFINX_AA_CC") or os.environ.get("CC") or "cc"
+    parts = identity, command, _generator_digest(), processor()
+    name = hashlib.sha256("\0".join(parts).encode()).hexdigest()[:40] + ".so"
+    path = None if name in _loaded else cache.find(name)
+    missing = name not in _loaded and path is None
+    problem = None
+    if ranks.any(missing):
+        wanted = _share(ranks, name if missing else None)
+        builder = missing and wanted.index(name) == ranks.rank
+        built = _share(ranks, _build(command, generate) if builder else None)
+        if missing:
+            content, problem, lasting = built[wanted.index(name)]
+            try:
+                path = cache.store(name, content) if lasting else None
+            except OSError as error:
+                problem = f"the kernel cannot be stored ({error})"
+    if path is not None:
+        problem = _open(name, path)
+    if problem := ranks.first(problem):
+        raise Unsupported(problem)
+    return _loaded[name]
+
+
+@memoise
+def processor() -> str:
+    """What native code depends on: the instruction set and the C library."""
+    try:
+        with open("/proc/cpuinfo") as file:
+            lines = file.read(8192).split("\n\n")[0].splitlines()
+        model = [line for line in lines if line.startswith(("model", "flags", "Features", "CPU"))]
+    except OSError:
+        model = [platform.node()]
+    return " ".join([platform.machine(), *platform.libc_ver(), *model])
+
+
+@memoise
+def _generator_digest() -> str:
+    folders = _SOURCES, _SOURCES.with_name("codegen")
+    files = sorted(p for f in folders for p in f.iterdir() if p.suffix in (".py", ".h", ".c"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
+
+
+def _share(ranks: Collective, value: object) -> list:
+    return [value] if ranks.size == 1 else ranks.comm.allgather(value)
+
+
+def _build(command: str, generate: Callable[[], str]) -> tuple[bytes, str | None, bool]:
+    """The cache entry, what went wrong, and whether the entry should be kept."""
+    try:
+        source = generate()
+    except Unsupported as refusal:  # kept, since finding this out again can take a second
+        return _REFUSAL + str(refusal).encode(), None, True
+    try:
+        return _compile(command, source), None, True
+    except (OSError, ValueError, subprocess.SubprocessError) as error:
+        return b"", f"no usable C compiler ({error}); set CC to GCC or Clang", False
+
+
+def _compile(command: str, source: str) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        c_file, library = Path(folder, "kernel.c"), Path(folder, "kernel.so")
+        c_file.write_text((_SOURCES / "simd.h").read_text() + source, encoding="utf-8")
+        for attempt in _ATTEMPTS:
+            arguments = [*_FLAGS.split(), str(c_file), "-o", str(library), *attempt.split(), "-lm"]
+            run = subprocess.run(
+                [*shlex.split(command), *arguments], capture_output=True, text=True, timeout=300
+            )
+            if run.returncode == 0:
+                return library.read_bytes()
+    raise subprocess.SubprocessError(f"{command} failed: {run.stderr.strip()[:200]}")
+
+
+def _open(name: str, path: Path) -> str | None:
+    try:
+        content = cache.read(path)
+        if content.startswith(_REFUSAL):
+            return content.removeprefix(_REFUSAL).decode()
+        _loaded[name] = ctypes.CDLL(str(path))
+    except OSError as error:
+        return f"the compiled kernel cannot be loaded ({error})"
+    return None

@@ -1,0 +1,47 @@
+"""Calls the package's own C files."""
+
+import ctypes
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.jit import compiler
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+class Native:
+    """The functions of some C files, named from the package's root. Construction is collective.
+
+    Raises:
+        Unsupported: They cannot be compiled.
+    """
+
+    def __init__(self, ranks: Collective, *files: str) -> None:
+        source = "".join(map(_text, ("jit/buckets.c", *files)))
+        self._library = compiler.load(ranks, source, lambda: source)
+
+    def __call__(self, name: str, *arguments: int | np.ndarray) -> None:
+        """Call a function whose arguments are all 64-bit integers or pointers."""
+        words = (address(a) if isinstance(a, np.ndarray) else a for a in arguments)
+        getattr(self._library, name)(*map(ctypes.c_int64, words))
+
+    def buckets(self, keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Sort int32 keys below ``count``: key k stands at ``where[first[k] : first[k + 1]]``."""
+        first, where = np.zeros(count + 2, np.int32), np.empty(keys.size, np.int32)
+        self("fill_buckets", count, keys.size, keys, first, where)
+        return first, where
+
+
+def address(array: np.ndarray) -> int:
+    """Where a contiguous array begins. NumPy's own way takes five times as long."""
+    if array.size and array.flags.writeable:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array))
+    return array.ctypes.data
+
+
+@cache
+def _text(file: str) -> str:
+    return (_PACKAGE / file).read_text(encoding="utf-8")

@@ -1,0 +1,1 @@
+"""Anderson acceleration and the sparse factor, on arrays. Nothing here knows DOLFINx."""

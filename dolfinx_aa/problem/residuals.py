@@ -1,0 +1,110 @@
+"""The two ways to evaluate F: fused from the stock forms, or through the user's callbacks."""
+
+import copy
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from dolfinx_aa.codegen.vector import VectorAssembler
+from dolfinx_aa.problem.host import Host
+from dolfinx_aa.problem.layout import Layout
+
+_assemblers: WeakKeyDictionary[Any, VectorAssembler] = WeakKeyDictionary()
+
+
+class FormResidual:
+    """F from the compiled forms, for an x that meets the Dirichlet data. Nothing is lifted.
+
+    Attributes:
+        constrained: The owned Dirichlet entries, where F is zero.
+    """
+
+    def __init__(self, layout: Layout, forms: list[Any], fused: bool) -> None:
+        self._layout = layout
+        self.assemblers = [_assembler(layout, form, fused) for form in forms]
+        self.note = "; ".join(note for each in self.assemblers for note in each.notes)
+        some_fused = any(each.kernels for each in self.assemblers)
+        self.name = ("mixed" if self.note else "fused") if some_fused else "stock"
+        self.constrained = np.zeros(0, np.intp)
+        self._bcs: list[Any] | None = None
+        self._bcs_by_unknown: list[list[Any]] = []
+
+    def __call__(self, host: Host, x: np.ndarray) -> np.ndarray:
+        self._layout.load(x)
+        residual = self._layout.assemble(lambda index, out: self.assemblers[index].add_to(out))
+        residual[self.constrained] = 0
+        return residual
+
+    def dirichlet_values(self, bcs: list[Any]) -> np.ndarray:
+        """Update `constrained`, and return the values that those entries must take."""
+        layout = self._layout
+        if not same_objects(bcs, self._bcs):
+            self._find_constrained(bcs)
+        values = [np.empty_like(u.x.array) for u in layout.functions]
+        for array, conditions in zip(values, self._bcs_by_unknown, strict=True):
+            for bc in conditions:
+                bc.set(array, None, 1.0)
+        return layout.owned(values)[self.constrained]
+
+    def _find_constrained(self, bcs: list[Any]) -> None:
+        self._bcs, self._bcs_by_unknown, masks = list(bcs), [], []
+        for u in self._layout.functions:
+            space = u.function_space._cpp_object
+            # DOLFINx sorts conditions by space only if there are several unknowns.
+            alone = len(self._layout.functions) == 1
+            own = [bc for bc in bcs if alone or space.contains(_native(bc.function_space))]
+            mask = np.zeros(u.x.array.size, bool)
+            for bc in own:
+                mask[bc.dof_indices()[0]] = True
+            self._bcs_by_unknown.append(own)
+            masks.append(mask)
+        self.constrained = np.flatnonzero(self._layout.owned(masks))
+
+
+class CallbackResidual:
+    """F from the user's callbacks, called at every evaluation.
+
+    Attributes:
+        constrained: Entries in which F was found to be x - g, as DOLFINx writes Dirichlet rows.
+    """
+
+    name = "stock"
+
+    def __init__(self, layout: Layout, note: str) -> None:
+        self._layout, self.note = layout, note
+        self.constrained = np.zeros(0, np.intp)
+        self._bcs: list[Any] | None = None
+
+    def __call__(self, host: Host, x: np.ndarray) -> np.ndarray:
+        return host.residual(x)
+
+    def knows_constraints(self, bcs: list[Any] | None) -> bool:
+        """Whether `constrained` still holds."""
+        return bcs is not None and same_objects(bcs, self._bcs)
+
+    def find_constraints(
+        self, bcs: list[Any] | None, shift: np.ndarray, change: np.ndarray
+    ) -> None:
+        """Take the rows in which a random ``shift`` of x gave the same ``change`` of F."""
+        tolerance = self._layout.eps**0.4
+        self.constrained = np.flatnonzero(np.abs(change - shift) < tolerance * np.abs(shift))
+        self._bcs = None if bcs is None else list(bcs)
+
+
+def same_objects(left: list[Any], right: list[Any] | None) -> bool:
+    """Whether two lists hold the very same objects."""
+    return right is not None and list(map(id, left)) == list(map(id, right))
+
+
+def _native(space: Any) -> Any:
+    return getattr(space, "_cpp_object", space)
+
+
+def _assembler(layout: Layout, form: Any, fused: bool) -> VectorAssembler:
+    if not fused:
+        return VectorAssembler(layout.ranks, form, enabled=False)
+    # Kept with the form, so that a new solver at every step does not check the kernel again.
+    if form not in _assemblers:
+        _assemblers[form] = VectorAssembler(layout.ranks, copy.copy(form))
+    return _assemblers[form]
