@@ -39,12 +39,14 @@ class VectorAssembler:
         kernels: The fused integrals.
         stock: A form of the other integrals, or None.
         notes: What is in ``stock``, and why.
+        remarks: What makes the fused kernels slower than they could be on this machine.
     """
 
     def __init__(self, ranks: Collective, form: Any, enabled: bool = True) -> None:
         self._form, self._ranks = form, ranks
         self.kernels: list[Kernel] = []
         self.notes: list[str] = []
+        self.remarks: list[str] = []
         self.stock = form
         try:
             if not enabled:
@@ -56,6 +58,10 @@ class VectorAssembler:
     def add_to(self, out: np.ndarray) -> None:
         """Add this rank's contributions to ``out``, which has owned and ghost entries."""
         self._add(out, self.kernels, self.stock)
+
+    def add_stock_to(self, out: np.ndarray) -> None:
+        """`add_to`, with the stock assembler for the whole form."""
+        self._add(out, [], self._form)
 
     def _add(self, out: np.ndarray, kernels: list[Kernel], stock: Any) -> None:
         constants = compat.pack_constants(self._form)
