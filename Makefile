@@ -10,8 +10,7 @@ demo:
 	@$(RUN) python -m benchmarks.demo
 
 test:
-	$(RUN) ci/test-plugin
-	$(RUN) python -m pytest -q tests/project
+	$(RUN) ci/test-plugin --project
 
 lint:
 	$(RUN) python -m ruff check .

@@ -1,15 +1,23 @@
+import functools
 import gc
 import os
+import sys
+import time
+import traceback
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+from hypothesis.errors import HypothesisException
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Threaded SCOTCH splits the same mesh differently each time, and tests compare by index.
 os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
-
-from mpi4py import MPI
-
-import pytest
-from hypothesis import HealthCheck, settings
+# Tests start more ranks than there are cores, so MPICH must not spin while it waits.
+os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
+# By default FFCx waits only 10 s for another test process that is compiling the same form.
+os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).with_name("config"))
 
 # Every rank must draw the same examples.
 settings.register_profile(
@@ -22,16 +30,63 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def world():
+    from mpi4py import MPI  # not at the top: xdist's workers must not inherit a running MPI
+
+    return MPI.COMM_WORLD
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_configure(config):
     config.addinivalue_line("markers", "serial: starts its own processes, or needs only one rank")
     config.addinivalue_line("markers", "real: makes sense only with real scalars")
+    if not getattr(config.option, "numprocesses", None) and world().size > 1:
+        config.option.timeout_method = "thread"  # a signal cannot end a wait inside MPI
+        config.pluginmanager.register(AbortOnFailure(config))
+
+
+class AbortOnFailure:
+    """Ends all ranks at the first failure on one, since the others may be waiting for it."""
+
+    def __init__(self, config):
+        self._config = config
+
+    def _abort(self, test, reason):
+        self._config.pluginmanager.getplugin("capturemanager").suspend_global_capture()
+        print(f"\n{reason}\nFAILED on rank {world().rank}: {test}", file=sys.stderr, flush=True)
+        time.sleep(0.5)  # for the launcher to pass the text on
+        world().Abort(1)
+
+    def pytest_runtest_logreport(self, report):
+        if report.failed:
+            self._abort(report.nodeid, f"{report.longreprtext}\n{report.capstderr}")
+
+    pytest_collectreport = pytest_runtest_logreport
+
+    def pytest_runtest_call(self, item):
+        """Hypothesis would run more examples on the failed rank alone, before it reports."""
+        if handle := getattr(getattr(item, "obj", None), "hypothesis", None):
+            test = getattr(handle.inner_test, "unguarded", handle.inner_test)
+
+            @functools.wraps(test)
+            def guarded(*arguments, **example):
+                try:
+                    return test(*arguments, **example)
+                except (HypothesisException, pytest.skip.Exception):
+                    raise
+                except (Exception, pytest.fail.Exception):
+                    self._abort(item.nodeid, f"{traceback.format_exc()}with {example}")
+
+            guarded.unguarded = test
+            handle.inner_test = guarded
 
 
 def pytest_collection_modifyitems(config, items):
+    unwanted = {"serial"} if world().size > 1 else set()
+
     import numpy as np
     from petsc4py import PETSc
 
-    unwanted = {"serial"} if MPI.COMM_WORLD.size > 1 else set()
     if np.issubdtype(PETSc.ScalarType, np.complexfloating):
         unwanted.add("real")
     dropped = [item for item in items if unwanted & {mark.name for mark in item.iter_markers()}]

@@ -9,8 +9,8 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
+from dolfinx import cpp, fem, graph, mesh
 from dolfinx import default_scalar_type as scalar
-from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
 
@@ -34,7 +34,15 @@ class Problem:
 
 
 def square(n=12, cell="triangle", comm=MPI.COMM_WORLD, **keywords):
+    if n == 1 and comm.size > 1:  # ParMETIS fails if a rank has no cell to offer it
+        keywords["partitioner"] = all_to_first_rank
     return mesh.create_unit_square(comm, n, n, mesh.CellType[cell], **keywords)
+
+
+def all_to_first_rank(comm, parts, cell_types, cells):
+    count = len(cells[0]) // cpp.mesh.cell_num_vertices(cell_types[0])
+    destinations = graph.adjacencylist(np.zeros((count, 1), np.int32))
+    return getattr(destinations, "_cpp_object", destinations)
 
 
 def constant(domain, value):

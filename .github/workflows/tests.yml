@@ -9,12 +9,18 @@ permissions:
   contents: read
 
 jobs:
-  wheel:
+  conda-forge:
     runs-on: ubuntu-24.04
     timeout-minutes: 30
+    strategy:
+      fail-fast: false
+      matrix:
+        version: ["0.9", "0.10", "0.11"]
     steps:
       - uses: actions/checkout@v4
-      - run: bash .ci/run
+      - uses: mamba-org/setup-micromamba@v2
+      - run: bash .ci/run ${{ matrix.version }}
+        shell: bash -el {0}
 
   official-images:
     runs-on: ubuntu-24.04
@@ -27,6 +33,6 @@ jobs:
     container: dolfinx/dolfinx:${{ matrix.version }}
     steps:
       - uses: actions/checkout@v4
-      - run: python3 -m pip install hypothesis pytest pytest-timeout
+      - run: python3 -m pip install hypothesis pytest pytest-timeout pytest-xdist
       - run: source dolfinx-${{ matrix.scalars }}-mode && ci/test-plugin
         shell: bash

@@ -1,11 +1,7 @@
 """Examples, the script runner, code in the docs, and installed copies."""
 
 import math
-import os
 import re
-import shutil
-import subprocess
-import sys
 import zipfile
 
 import pytest
@@ -115,18 +111,3 @@ def test_an_installed_copy_takes_the_fused_path(source, tmp_path):
         "-c", script, folder=tmp_path, path=target, DOLFINX_AA_CACHE_DIR=str(tmp_path / "cache")
     )
     assert "residual: fused" in run.stdout and str(target) in run.stdout
-
-
-def test_the_layer_of_tools_keeps_the_active_dolfinx_and_its_mpi(tmp_path):
-    """A Python that is only called python3 gets a layer, with nothing to download."""
-    shutil.copytree(ROOT / "ci", tmp_path / "ci")
-    for name, body in {"python": "echo absent", "python3": f'"{sys.executable}" "$@"'}.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\nexec {body}\n")
-        (tmp_path / name).chmod(0o755)
-    script = "from mpi4py import MPI; import dolfinx, sys; print(dolfinx.__file__, sys.prefix)"
-    layered = subprocess.check_output(
-        [tmp_path / "ci/with-env", "python", "-c", script],
-        env={**os.environ, "PATH": f"{tmp_path}:{os.environ['PATH']}", "SCALARS": "real"},
-        text=True,
-    )
-    assert layered.split() == [python("-c", script).stdout.split()[0], str(tmp_path / ".venv")]

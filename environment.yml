@@ -1,0 +1,37 @@
+# DOLFINx and the project's tools. ci/with-env builds this when no DOLFINx is active.
+name: dolfinx_aa
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=real*
+  - mpich
+  - c-compiler
+  - git
+  - make
+  - pip
+  # Tests
+  - hypothesis
+  - pytest
+  - pytest-timeout
+  - pytest-xdist
+  # Benchmarks and meshes
+  - matplotlib-base
+  - pandas
+  - python-gmsh
+  - scipy
+  - tabulate
+  - tqdm
+  # From here on, ci/with-env leaves everything out for other versions and for complex scalars.
+  - festim=2.1
+  - scifem
+  - pip:
+      - asv==0.6.6
+      - build==1.6.1
+      - mypy==2.5.0
+      - ruff==0.17.8
+      - virtualenv==21.19.0
+      - irksome==2026.0.0
+      - firedrake-fiat==2026.4.0 # later ones would have pip replace DOLFINx's UFL
