@@ -1,0 +1,220 @@
+"""One script's solver, built from DOLFINx's classes or from the plug-in's, by each way in."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from time import process_time
+from typing import Any
+
+import dolfinx.fem.petsc
+import numpy as np
+from dolfinx import fem
+from dolfinx.nls.petsc import NewtonSolver
+from petsc4py import PETSc
+
+import dolfinx_aa
+from benchmarks.agreement.problem import Problem
+
+_HAS_SNES = hasattr(dolfinx.fem.petsc, "NewtonSolverNonlinearProblem")
+WAYS = ("NewtonSolver", "NonlinearProblem", "SNES") if _HAS_SNES else ("NewtonSolver",)
+_PREFIX = "nls_solve_"  # NewtonSolver's, which the other ways may as well use
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What a script chooses.
+
+    Attributes:
+        criterion: "residual" or "increment"; for a SNES also "either", or "own test", which is
+            the residual test as a callback.
+        linear: "lu", "mumps", or the preconditioner of GMRES.
+    """
+
+    way: str
+    criterion: str
+    rtol: float
+    atol: float
+    max_it: int
+    line_search: str
+    linear: str
+    linear_rtol: float
+
+    def __str__(self) -> str:
+        is_direct = self.linear in ("lu", "mumps")
+        linear = self.linear if is_direct else f"gmres {self.linear} {self.linear_rtol:.0e}"
+        return (
+            f"{self.way}, {self.criterion} {self.rtol:.0e}, atol {self.atol:.0e}, "
+            f"max_it {self.max_it}, line search {self.line_search}, {linear}"
+        )
+
+    def petsc_options(self, ranks: int) -> dict[str, Any]:
+        """The same, without a prefix."""
+        options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
+        if self.linear in ("lu", "mumps"):
+            is_petsc = self.linear == "lu" and ranks == 1
+            options["pc_factor_mat_solver_type"] = "petsc" if is_petsc else "mumps"
+        else:
+            options = {"ksp_type": "gmres", "pc_type": self.linear, "ksp_rtol": self.linear_rtol}
+            options["ksp_max_it"] = 1000
+        if self.way == "NewtonSolver":
+            return options
+        return options | {
+            "snes_rtol": 0.0 if self.criterion == "increment" else self.rtol,
+            "snes_stol": self.rtol if self.criterion in ("increment", "either") else 0.0,
+            "snes_atol": self.atol,
+            "snes_max_it": self.max_it,
+            "snes_linesearch_type": self.line_search,
+        }
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One solve. ``residuals`` are for display, and ``note`` says how it went."""
+
+    u: np.ndarray
+    converged: bool
+    count: int
+    seconds: float
+    residuals: tuple[float, ...]
+    note: str
+
+
+Solve = Callable[[np.ndarray], Outcome]
+# A solve that returns the count, the verdict, the residual norms and the plug-in's record.
+_Call = Callable[[], tuple[int, bool, Any, Any]]
+
+
+def newton_problem(problem: Problem) -> Any:
+    """DOLFINx's assembly of F and J, as `NewtonSolver` takes it."""
+    name = "NewtonSolverNonlinearProblem" if _HAS_SNES else "NonlinearProblem"
+    return getattr(fem.petsc, name)(problem.F, problem.u, problem.bcs)
+
+
+@contextmanager
+def solver(problem: Problem, settings: Settings, plugin: bool) -> Iterator[Solve]:
+    """A function that solves the problem's present step from a first guess."""
+    options = settings.petsc_options(problem.comm.size)
+    build = {"NewtonSolver": _newton_solver, "NonlinearProblem": _nonlinear_problem, "SNES": _snes}
+    with ExitStack() as stack:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)
+            call = build[settings.way](problem, settings, options, plugin, stack)
+
+        def solve(guess: np.ndarray) -> Outcome:
+            problem.u.x.array[:] = guess
+            began = process_time()
+            try:
+                count, converged, residuals, result = call()
+                note = f"{' > '.join(result.operators)}, {result.reason.name}" if result else ""
+                residuals = result.residual_norms if result else residuals
+            except RuntimeError as error:
+                if plugin:  # errors are off, so this is a fault
+                    raise
+                count, converged, residuals, note = 0, False, (), repr(error)
+            seconds = process_time() - began
+            return Outcome(
+                problem.u.x.array.copy(), converged, count, seconds, tuple(residuals), note
+            )
+
+        yield solve
+
+
+def _set_options(options: dict[str, Any], prefix: str, stack: ExitStack) -> None:
+    """Until the solver goes, since nested solvers read theirs late."""
+    database = PETSc.Options(prefix)
+    for name, value in options.items():
+        if name not in database:
+            database[name] = value
+            stack.callback(database.delValue, name)
+
+
+def _newton_solver(
+    problem: Problem, settings: Settings, options: dict[str, Any], plugin: bool, stack: ExitStack
+) -> _Call:
+    assembly, norms = newton_problem(problem), list[float]()
+    kind: Any = dolfinx_aa.AndersonImplicitizedSolver if plugin else NewtonSolver
+    newton = kind(problem.comm, assembly)
+    newton.convergence_criterion = "residual" if settings.criterion == "residual" else "incremental"
+    newton.rtol, newton.atol, newton.max_it = settings.rtol, settings.atol, settings.max_it
+    newton.error_on_nonconvergence = newton.report = False
+    _set_options(options, _PREFIX, stack)
+    newton.krylov_solver.setFromOptions()
+    if not plugin:
+
+        def residual(x: Any, b: Any) -> None:
+            assembly.F(x, b)
+            norms.append(b.norm())
+
+        newton.setF(residual, newton.b)
+
+    def call() -> tuple[int, bool, Any, Any]:
+        norms.clear()
+        count, converged = newton.solve(problem.u)
+        return count, converged, norms, newton.result if plugin else None
+
+    return call
+
+
+def _nonlinear_problem(
+    problem: Problem, settings: Settings, options: dict[str, Any], plugin: bool, stack: ExitStack
+) -> _Call:
+    kind: Any = dolfinx_aa.NonlinearProblem if plugin else fem.petsc.NonlinearProblem
+    nonlinear = kind(
+        problem.F, problem.u, bcs=problem.bcs, petsc_options_prefix="drawn_", petsc_options=options
+    )
+    record = (lambda: nonlinear.result) if plugin else None
+    return _snes_call(nonlinear.solver, settings, nonlinear.solve, record)
+
+
+def _snes(
+    problem: Problem, settings: Settings, options: dict[str, Any], plugin: bool, stack: ExitStack
+) -> _Call:
+    assembly, u = newton_problem(problem), problem.u
+    snes, A = PETSc.SNES().create(problem.comm), fem.petsc.create_matrix(assembly.a)
+    x, b = u.x.petsc_vec.duplicate(), u.x.petsc_vec.duplicate()
+    for item in (snes, A, x, b):
+        stack.callback(item.destroy)
+
+    def take(x: Any) -> Any:
+        x.copy(u.x.petsc_vec)
+        u.x.scatter_forward()
+        return u.x.petsc_vec
+
+    def solve() -> None:
+        u.x.petsc_vec.copy(x)
+        snes.solve(None, x)
+        take(x)
+
+    snes.setFunction(lambda snes, x, b: assembly.F(take(x), b), b)
+    snes.setJacobian(lambda snes, x, A, P: assembly.J(take(x), A), A)
+    if plugin:
+        options = options | {"snes_type": "python", "snes_python_type": "dolfinx_aa.AndersonSNES"}
+    snes.setOptionsPrefix(prefix := "plugin_" if plugin else "stock_")
+    _set_options(options, prefix, stack)
+    snes.setFromOptions()
+    record = (lambda: snes.getPythonContext().result) if plugin else None
+    return _snes_call(snes, settings, solve, record)
+
+
+def _snes_call(snes: Any, settings: Settings, solve: Callable, record: Callable | None) -> _Call:
+    norms: list[float] = []
+    if record is None:
+        snes.setMonitor(lambda snes, iteration, norm: norms.append(norm))
+    if settings.criterion == "own test":
+        first = 0.0
+
+        def test(snes: Any, iteration: int, sizes: tuple[float, float, float]) -> int:
+            nonlocal first
+            first = first if iteration else sizes[2]
+            passes = sizes[2] < max(settings.atol, settings.rtol * first)
+            return PETSc.SNES.ConvergedReason.CONVERGED_FNORM_ABS if passes else 0
+
+        snes.setConvergenceTest(test)
+
+    def call() -> tuple[int, bool, Any, Any]:
+        norms.clear()
+        solve()
+        return snes.getIterationNumber(), snes.getConvergedReason() > 0, norms, record and record()
+
+    return call
