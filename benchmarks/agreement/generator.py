@@ -118,4 +118,5 @@ def _settings(draw: Draw, problem: Problem, way: str, criterion: str) -> Setting
         line_search=draw.one_of("none", "none", "bt", "bt", "cp") if searches else "none",
         linear=draw.one_of("jacobi", "bjacobi", "gamg") if krylov else draw.one_of("lu", "mumps"),
         linear_rtol=draw.one_of(1e-4, 1e-5, 1e-8, 1e-12),
+        divergence=1e100 if problem.overshoots else 1e4,
     )

@@ -31,7 +31,9 @@ def offset(draw: Draw) -> Problem:
 
 def linear(draw: Draw) -> Problem:
     """One Newton step is exact."""
-    return _plate(draw, 0.0, 0.0, draw.one_of(0.0, 1.0))
+    p = _plate(draw, 0.0, 0.0, draw.one_of(0.0, 1.0))
+    p.is_linear = True
+    return p
 
 
 def robin_switch(draw: Draw) -> Problem:
@@ -48,7 +50,8 @@ def thermostat(draw: Draw) -> Problem:
     spread = p.constant(draw.log(1e-6, 1e-4))
     nodal = p.dx(metadata={"quadrature_rule": "vertex", "quadrature_degree": 1})
     p.F = ((p.rate() + sink - power * (0.5 + p.x[0])) * v + p.diffusion(spread)) * nodal
-    pace, p.suits_line_search, p.suits_krylov = draw.between(0.5, 1), draw.chance(0.2), False
+    pace, p.suits_line_search, p.suits_krylov = draw.between(0.5, 1), draw.chance(0.1), False
+    p.overshoots = True
     p.load, p.steps = lambda t: p.assign(power, 0.3 * np.sin(pace * t)), 14
     return p
 

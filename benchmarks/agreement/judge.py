@@ -130,9 +130,9 @@ def run_error(problem: Problem, run: list[np.ndarray], roots: list[Root]) -> np.
 
 
 def allowed_error(
-    problem: Problem, initial: np.ndarray, roots: list[Root], newtons: np.ndarray
+    problem: Problem, initial: np.ndarray, roots: list[Root], newtons: np.ndarray, exact: bool
 ) -> np.ndarray:
-    """The most that `run_error` may be, given Newton's own."""
+    """The most that `run_error` may be, given Newton's own. If Newton is exact, so must we be."""
     change = np.max([problem.largest(root.u - initial) for root in roots], axis=0)
     rounding = np.max([root.uncertainty for root in roots], axis=0)
-    return np.max([RUN_ERROR * change, TIMES_NEWTON * newtons, rounding], axis=0)
+    return np.max([(0 if exact else RUN_ERROR) * change, TIMES_NEWTON * newtons, rounding], axis=0)

@@ -73,6 +73,8 @@ class Problem:
         state: The Functions that make up a restart.
         suits_krylov: Whether GMRES with a simple preconditioner is a sensible choice.
         suits_line_search: Whether a line search is. Most stall at kinks and in bending.
+        overshoots: Whether Newton's residual rises so far that PETSc would call it divergence.
+        is_linear: Whether one Newton step is exact.
         noise: How many times larger than usual a script would have to set ``atol``.
         steps: How many steps to take, each ``growth`` times as long as the last.
         adapts: Whether the script adapts the step to the iteration count.
@@ -116,6 +118,7 @@ class Problem:
         self.commit: Callable[[], None] = lambda: None
         self.state = [self.u, self._old]
         self.suits_krylov, self.adapts, self.noise = True, False, max(1.0, 1e-2 * offset)
+        self.overshoots = self.is_linear = False
         self.steps, self.growth, self.suits_line_search = 12, 1.0, True
         for field in range(fields):
             self.start(field, lambda x: 0 * x[0])

@@ -108,8 +108,9 @@ def compare(trial: Trial, ours: Solve) -> Record:
         else:
             end, attempts = script.march(lambda t, dt, incoming: newton(incoming))
             record.step_ratio = script.march(both, end)[1] / attempts
-        if trial.settings.rtol <= judge.TIGHT:
-            _judge_accuracy(script, referee, record)
+        exact = problem.is_linear and trial.settings.is_direct
+        if exact or trial.settings.rtol <= judge.TIGHT:
+            _judge_accuracy(script, referee, record, exact)
     empty = np.empty(0)  # a study keeps all its records
     record.steps = [
         replace(step, ours=replace(step.ours, u=empty), stock=replace(step.stock, u=empty))
@@ -166,7 +167,7 @@ class _Script:
         return self.initial
 
 
-def _judge_accuracy(script: _Script, referee: Judge, record: Record) -> None:
+def _judge_accuracy(script: _Script, referee: Judge, record: Record, exact: bool) -> None:
     """Newton and the reference take our steps, as far as all three follow the same roots."""
     problem, steps, roots = referee.problem, list[Step](), list[Root]()
     for step in record.steps:
@@ -191,7 +192,7 @@ def _judge_accuracy(script: _Script, referee: Judge, record: Record) -> None:
     def excess(newton_run: list[np.ndarray]) -> float:
         own = judge.run_error(problem, newton_run or newtons, roots)
         return float(
-            np.max(ours / (judge.allowed_error(problem, script.initial, roots, own) + tiny))
+            np.max(ours / (judge.allowed_error(problem, script.initial, roots, own, exact) + tiny))
         )
 
     newtons, tiny = by_newton(), np.finfo(float).tiny

@@ -39,13 +39,15 @@ def contact(draw: Draw) -> Problem:
     p, u, v = _body(draw)
     strain, lame = ufl.sym(ufl.grad(u)), p.constant(draw.between(0.5, 4))
     stress = 2 * strain + lame * ufl.tr(strain) * ufl.Identity(2)
-    overlap = u[0] - p.constant(draw.one_of(0.0, 0.3)) * p.x[1] ** 2
+    overlap = u[0] - p.constant(draw.one_of(0.0, 0.0, 0.3)) * p.x[1] ** 2
+    penalty = p.constant(draw.one_of(draw.log(1e3, 1e9), draw.log(1e9, 1e12)))
     touches = ufl.And(p.x[0] > 1 - 1e-9, overlap >= 0)
-    pressure = ufl.conditional(touches, p.constant(draw.log(1e3, 1e11)) * overlap, 0)
+    pressure = ufl.conditional(touches, penalty * overlap, 0)
     p.F = ufl.inner(stress, ufl.grad(v)) * p.dx + pressure * v[0] * p.ds
     push, quarter = p.hold(0, 0, 0.0), draw.between(2.1, 3.9)
     p.hold(1, 0, 0.0)
-    p.suits_line_search = draw.chance(0.4) and not draw.is_large
+    p.suits_line_search = draw.chance(0.2) and not draw.is_large
+    p.overshoots = True
     p.load = lambda t: push(_zigzag(t, quarter))
     return p
 
@@ -82,7 +84,7 @@ def plasticity(draw: Draw) -> Problem:
         e = ufl.sym(ufl.grad(w))
         return ufl.as_matrix([[e[0, 0], e[0, 1], 0], [e[1, 0], e[1, 1], 0], [0, 0, 0]])
 
-    hardening, bulk = p.constant(draw.log(0.01, 0.3)), p.constant(draw.between(0.8, 2))
+    hardening, bulk = p.constant(draw.log(0.005, 0.2)), p.constant(draw.between(0.8, 2))
     trial = ufl.dev(strain(u)) - plastic
     equivalent = ufl.sqrt(1.5 * ufl.inner(trial, trial) + 1e-30)
     excess = equivalent - 1 - hardening * accumulated
@@ -94,7 +96,7 @@ def plasticity(draw: Draw) -> Problem:
     p.F -= ufl.conditional(p.x[0] > 1 - 1e-9, traction, 0) * v[1] * p.ds
     p.hold(0, 0, 0.0)
     p.hold(1, 0, 0.0)
-    quarter, reach = draw.one_of(3, 4, 5), draw.between(1, 2)
+    quarter, reach = draw.one_of(3, 4, 5), draw.between(1.2, 3)
     if draw.chance(0.5):
         p.load = lambda t: p.assign(traction, 0.25 * reach * _zigzag(t, quarter))
     else:

@@ -18,7 +18,6 @@ from benchmarks.agreement.problem import Problem
 
 _HAS_SNES = hasattr(dolfinx.fem.petsc, "NewtonSolverNonlinearProblem")
 WAYS = ("NewtonSolver", "NonlinearProblem", "SNES") if _HAS_SNES else ("NewtonSolver",)
-_PREFIX = "nls_solve_"  # NewtonSolver's, which the other ways may as well use
 
 
 @dataclass(frozen=True)
@@ -29,6 +28,7 @@ class Settings:
         criterion: "residual" or "increment"; for a SNES also "either", or "own test", which is
             the residual test as a callback.
         linear: "lu", "mumps", or the preconditioner of GMRES.
+        divergence: The rise in the residual at which a SNES gives up.
     """
 
     way: str
@@ -39,10 +39,15 @@ class Settings:
     line_search: str
     linear: str
     linear_rtol: float
+    divergence: float = 1e4
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether linear solves are exact."""
+        return self.linear in ("lu", "mumps")
 
     def __str__(self) -> str:
-        is_direct = self.linear in ("lu", "mumps")
-        linear = self.linear if is_direct else f"gmres {self.linear} {self.linear_rtol:.0e}"
+        linear = self.linear if self.is_direct else f"gmres {self.linear} {self.linear_rtol:.0e}"
         return (
             f"{self.way}, {self.criterion} {self.rtol:.0e}, atol {self.atol:.0e}, "
             f"max_it {self.max_it}, line search {self.line_search}, {linear}"
@@ -51,7 +56,7 @@ class Settings:
     def petsc_options(self, ranks: int) -> dict[str, Any]:
         """The same, without a prefix."""
         options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
-        if self.linear in ("lu", "mumps"):
+        if self.is_direct:
             is_petsc = self.linear == "lu" and ranks == 1
             options["pc_factor_mat_solver_type"] = "petsc" if is_petsc else "mumps"
         else:
@@ -64,6 +69,7 @@ class Settings:
             "snes_stol": self.rtol if self.criterion in ("increment", "either") else 0.0,
             "snes_atol": self.atol,
             "snes_max_it": self.max_it,
+            "snes_divergence_tolerance": self.divergence,
             "snes_linesearch_type": self.line_search,
         }
 
@@ -124,9 +130,8 @@ def _set_options(options: dict[str, Any], prefix: str, stack: ExitStack) -> None
     """Until the solver goes, since nested solvers read theirs late."""
     database = PETSc.Options(prefix)
     for name, value in options.items():
-        if name not in database:
-            database[name] = value
-            stack.callback(database.delValue, name)
+        database[name] = value
+        stack.callback(database.delValue, name)
 
 
 def _newton_solver(
@@ -138,7 +143,7 @@ def _newton_solver(
     newton.convergence_criterion = "residual" if settings.criterion == "residual" else "incremental"
     newton.rtol, newton.atol, newton.max_it = settings.rtol, settings.atol, settings.max_it
     newton.error_on_nonconvergence = newton.report = False
-    _set_options(options, _PREFIX, stack)
+    _set_options(options, newton.krylov_solver.getOptionsPrefix(), stack)
     newton.krylov_solver.setFromOptions()
     if not plugin:
 
