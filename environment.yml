@@ -24,7 +24,7 @@ dependencies:
   - scipy
   - tabulate
   - tqdm
-  # From here on, ci/with-env leaves everything out for other versions and for complex scalars.
+  # From here on, ci/with-env leaves everything out for older versions of DOLFINx.
   - festim=2.1
   - scifem
   - pip:
