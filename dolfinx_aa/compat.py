@@ -2,6 +2,7 @@
 
 import functools
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,15 +12,21 @@ OLDEST, NEWEST = (0, 9), (0, 11)
 
 
 def require_supported(version: str | None) -> tuple[int, int]:
-    """The major and minor version, or an ImportError if it is not supported."""
+    """The major and minor version, or an ImportError if it is too old. A newer one warns."""
     wanted = (
         f"dolfinx_aa needs DOLFINx {OLDEST[0]}.{OLDEST[1]} to {NEWEST[0]}.{NEWEST[1]} with PETSc"
     )
     if version is None:
         raise ImportError(f"{wanted}, and none was found: activate an environment that has it.")
     major, minor = map(int, re.findall(r"\d+", version)[:2])
-    if not OLDEST <= (major, minor) <= NEWEST:
+    if (major, minor) < OLDEST:
         raise ImportError(f"{wanted}, but this is {version}: switch to one of those versions.")
+    if (major, minor) > NEWEST:
+        warnings.warn(
+            f"dolfinx_aa is tested up to DOLFINx {NEWEST[0]}.{NEWEST[1]}, and this is {version}. "
+            "Its kernels are checked against DOLFINx's own at first use.",
+            stacklevel=2,
+        )
     return major, minor
 
 
@@ -61,6 +68,11 @@ def integration_domains(native: Any, kind: str, tags: list[int]) -> list[np.ndar
     return [native.domains(integral_type, position) for position in range(len(tags))]
 
 
+def can_split(form: Any) -> bool:
+    """Whether `form_of` works on this form: DOLFINx takes coefficient indices as 8-bit integers."""
+    return len(form._cpp_object.coefficients) <= 128
+
+
 def form_of(form: Any, integrals: Sequence[Any]) -> Any:
     """A stock form that holds only these integrals of ``form``, on their entities.
 
@@ -97,7 +109,10 @@ def geometry_dofmap(native_mesh: Any) -> np.ndarray:
 
 def facet_permutations(native_mesh: Any) -> np.ndarray:
     """The permutation of each facet of each cell."""
-    native_mesh.topology.create_entity_permutations()
+    try:
+        native_mesh.topology.create_entity_permutations()
+    except TypeError:  # after 0.11
+        native_mesh.topology.create_entity_permutations(num_threads=1)
     cells = len(geometry_dofmap(native_mesh))
     return native_mesh.topology.get_facet_permutations().reshape(cells, -1 if cells else 0)
 

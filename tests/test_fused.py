@@ -45,8 +45,8 @@ def random_function(V, seed=0):
     return function
 
 
-def check(form, stock_because=None):
-    form = fem.form(form)
+def check(form, stock_because=None, **keywords):
+    form = fem.form(form, **keywords)
     assembler = VectorAssembler(RANKS, form)
     assert (
         [stock_because in note for note in assembler.notes] == [True]
@@ -54,9 +54,11 @@ def check(form, stock_because=None):
         else not assembler.notes
     ), assembler.notes
     expected = fem.assemble_vector(form).array
-    actual = np.zeros_like(expected)
+    actual, stock = np.zeros((2, len(expected)))
     assembler.add_to(actual)
     np.testing.assert_allclose(actual, expected, rtol=1e-11, atol=1e-12 * np.abs(expected).max())
+    assembler.add_stock_to(stock)
+    np.testing.assert_array_equal(stock, expected)
     return assembler
 
 

@@ -157,8 +157,11 @@ class _Emitter:
             return f"v_{node.data}({', '.join(args)})"
         if node.op in ("&&", "||"):
             return f"TRUTH(({args[0]} != 0.0) {node.op[0]} ({args[1]} != 0.0))"
-        infix = f" {node.op} ".join(args)
-        return infix if node.op in "+*/" else f"TRUTH({infix})"
+        if node.op == "mul":
+            return f"rounded({args[0]} * {args[1]})"
+        op = {"add": "+", "div": "/"}.get(node.op, node.op)
+        infix = f" {op} ".join(args)
+        return infix if op in "+*/" else f"TRUTH({infix})"
 
     def _gather(self, node: Node) -> str:
         assert isinstance(node.data, int)

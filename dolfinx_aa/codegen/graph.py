@@ -34,7 +34,7 @@ class Node(NamedTuple):
             return 0
         if self.op == "call":
             return _CALL_WORK.get(str(self.data), 60)
-        return {"/": 10, "w": 6, "coordinate_dofs": 6}.get(self.op, 1)
+        return {"/": 10, "div": 10, "w": 6, "coordinate_dofs": 6}.get(self.op, 1)
 
 
 class Graph:

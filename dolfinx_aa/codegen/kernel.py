@@ -7,9 +7,10 @@ import numpy as np
 
 from dolfinx_aa import compat
 from dolfinx_aa.codegen.emitter import Access, Signature, Target, emit
-from dolfinx_aa.codegen.source import Integral
+from dolfinx_aa.codegen.source import Integral, known_dolfinx
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported, compiler
+from dolfinx_aa.jit.native import address
 
 
 class Kernel:
@@ -19,15 +20,15 @@ class Kernel:
 
     Attributes:
         work: Vector operations that one call makes on this rank, counted for each entity.
+        remarks: What makes it slower than it could be on this rank's processor.
 
     Raises:
         Unsupported: The integral must go to the stock assembler.
     """
 
+    @known_dolfinx()
     def __init__(self, ranks: Collective, form: Any, integral: Integral, target: Target) -> None:
         native = form._cpp_object
-        if not integral.kind.endswith(("cell", "facet")):
-            raise Unsupported("only cell and facet integrals are fused")
         if target == "matrix" and integral.kind == "interior_facet":
             raise Unsupported("it couples neighbouring cells")
         spaces = [w.function_space for w in native.coefficients]
@@ -48,6 +49,7 @@ class Kernel:
             ranks, integral.body + repr(signature), lambda: emit(integral.body, signature)
         )
         self.work = ctypes.c_int64.in_dll(library, "work").value * len(self._cells)
+        self.remarks = compiler.shortfalls(library)
         self._function = library.assemble
         self._function.restype = None
         self._function.argtypes = [ctypes.c_int64] + 8 * [ctypes.c_void_p]
@@ -58,7 +60,7 @@ class Kernel:
     def add_to(self, out: np.ndarray, constants: np.ndarray, *pattern: np.ndarray) -> None:
         """Add the integral to a local vector, or to the values of a matrix with this pattern."""
         extra = _addresses([*pattern, self._cells]).tolist() if pattern else (None, None, None)
-        self._function(*self._fixed, constants.ctypes.data, out.ctypes.data, *extra)
+        self._function(*self._fixed, address(constants), address(out), *extra)
 
     def _access(self, owner: object, dofmap: np.ndarray, block: int) -> Access:
         """Register a map from entities to nodes; spaces with one dofmap share its indices."""

@@ -112,9 +112,10 @@ class _Summer:
         expansion: list[tuple[int, tuple[int, ...]]] = []
         while pending:
             op, args, *_ = graph.nodes[pending.pop()]
+            op = {"add": "+", "mul": "*"}.get(op, op)  # a linear term needs no exact value
             kinds = [graph.nodes[arg].op for arg in args]
             if op == "+":
-                pending += args
+                pending += [arg for arg in args if arg != graph.zero]
             elif op == "*" and "w" in kinds and args[1 - kinds.index("w")] in self._columns:
                 expansion.append((args[kinds.index("w")], (args[1 - kinds.index("w")],)))
             else:

@@ -1,6 +1,8 @@
 """Finds the integrals of a compiled form, and the C text that FFCx wrote for each."""
 
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,6 +39,17 @@ class Integral(NamedTuple):
         return f"{self.kind.replace('_', ' ')} integral{where}"
 
 
+@contextmanager
+def known_dolfinx() -> Iterator[None]:
+    """Leave a form to the stock assembler if DOLFINx's inner interface is not the one we know."""
+    try:
+        yield
+    except (AttributeError, TypeError) as error:
+        cause = str(error).partition("\n")[0]
+        raise Unsupported(f"this DOLFINx does not show its forms as expected ({cause})") from error
+
+
+@known_dolfinx()
 def integrals_of(form: Any) -> list[Integral]:
     """The form's integrals, in FFCx's order.
 
@@ -69,6 +82,8 @@ def integrals_of(form: Any) -> list[Integral]:
     for k, kind in enumerate(compat.INTEGRAL_KINDS):
         positions = range(offsets[k], offsets[k + 1])
         tags = [ufcx.form_integral_ids[position] for position in positions]
+        if tags and not kind.endswith(("cell", "facet")):  # so they cannot be split off either
+            raise Unsupported(f"DOLFINx does not give out the entities of its {kind} integral")
         domains = compat.integration_domains(native, kind, tags)
         if domains is None:
             raise Unsupported("a subdomain has no mesh tags")

@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 from pycparser import CParser, c_ast
 
+from dolfinx_aa.codegen.exact import COMPARISONS, Tape, relax
 from dolfinx_aa.codegen.graph import Graph, Level
-from dolfinx_aa.codegen.quadrature import sum_over_points
+from dolfinx_aa.codegen.quadrature import Loop, Products, sum_over_points
 from dolfinx_aa.jit import Unsupported
 
 _TABLE = re.compile(r"static const (?:double|int) (\w+)((?:\[\d+\])+) =\s*(\{[^;]*\});")
 _INDEX_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 _ENTITY_OFFSETS = {"entity_local_index": 0, "quadrature_permutation": 2}
-_CONDITIONS = {"<", "<=", ">", ">=", "==", "!=", "&&", "||"}
+_CONDITIONS = COMPARISONS | {"&&", "||"}
 _NODE_LIMIT = 200_000
 
 
@@ -39,15 +40,15 @@ class Trace:
 
     def __init__(self, body: str, stride: int = 1) -> None:
         self._stride = stride
-        self.columns: dict[int, np.ndarray] = {}
-        self.graph = Graph(_NODE_LIMIT)
-        self.entries: dict[int, int] = defaultdict(int)
+        self._tape = Tape(_NODE_LIMIT)
+        self._columns: dict[int, np.ndarray] = {}
+        self._direct: dict[int, int] = defaultdict(int)
+        self._loops: dict[Loop, dict[int, Products]] = {}
         self.tables: dict[str, np.ndarray] = {}
         self._constants: dict[str, np.ndarray] = {}
         self._indices: dict[str, int | str] = {}
         self._variables: dict[Any, int] = {}
-        self._terms: dict[int, list[tuple[int, int]]] | None = None
-        self._loops = 0
+        self._terms: dict[int, Products] | None = None
         text = _TABLE.sub(self._take_table, re.sub(r"//.*", "", body))
         try:
             tree = CParser().parse(f"typedef int bool; void kernel() {text}")
@@ -56,6 +57,16 @@ class Trace:
             raise
         except Exception as error:  # a later FFCx may write C that is new to us
             raise Unsupported(f"the kernel holds C that is not understood ({error!r})") from error
+
+        looped = [n for t in self._loops.values() for p in t.values() for pair in p for n in pair]
+        self.graph = graph = Graph(_NODE_LIMIT)
+        new = relax(self._tape, [*self._direct.values(), *looped], graph)
+        self.columns = {new[n]: values for n, values in self._columns.items() if n in new}
+        self.entries = {entry: new[node] for entry, node in self._direct.items()}
+        for loop, terms in self._loops.items():
+            products = {entry: [(new[a], new[b]) for a, b in p] for entry, p in terms.items()}
+            for entry, total in sum_over_points(graph, products, loop, self.columns).items():
+                self.entries[entry] = graph.add(self.entries.get(entry, graph.zero), total)
 
     def _take_table(self, match: re.Match[str]) -> str:
         shape = [int(extent) for extent in re.findall(r"\d+", match[2])]
@@ -88,28 +99,27 @@ class Trace:
             self._variables[name, (index,)] = initial[index] if index < len(initial) else 0
 
     def _assign(self, assignment: Any) -> None:
-        graph = self.graph
+        tape = self._tape
         name, index = self._place(assignment.lvalue)
         if name != "A":
             value = self._value(assignment.rvalue)
             if assignment.op == "+=":
-                value = graph.add(self._variables[name, index], value)
+                value = tape.add(self._variables[name, index], value)
             self._variables[name, index] = value
         elif assignment.op != "+=":
             raise Unsupported("the kernel overwrites its element tensor")
         elif index[0] % self._stride:
             return
         elif self._terms is None:
-            self.entries[index[0]] = graph.add(
-                self.entries[index[0]], self._value(assignment.rvalue)
-            )
+            value = self._value(assignment.rvalue)
+            self._direct[index[0]] = tape.add(self._direct[index[0]], value)
         else:
             self._terms[index[0]].append(self._factors(assignment.rvalue))
 
     def _factors(self, term: Any) -> tuple[int, int]:
         if isinstance(term, c_ast.BinaryOp) and term.op == "*":
             return self._value(term.left), self._value(term.right)
-        return self._value(term), self.graph.one
+        return self._value(term), self._tape.one
 
     def _run_loop(self, loop: Any) -> None:
         counter = loop.init.decls[0]
@@ -118,13 +128,11 @@ class Trace:
             for self._indices[counter.name] in range(start, stop):
                 self._run(loop.stmt)
             return
-        self._loops += 1
-        self._indices["iq"], self._terms = f"q{self._loops}", defaultdict(list)
+        number = len(self._loops) + 1
+        self._indices["iq"] = f"q{number}"
+        self._terms = self._loops[number, stop] = defaultdict(list)
         self._run(loop.stmt)
-        terms, self._terms = self._terms, None
-        sums = sum_over_points(self.graph, terms, (self._loops, stop), self.columns)
-        for entry, total in sums.items():
-            self.entries[entry] = self.graph.add(self.entries[entry], total)
+        self._terms = None
 
     def _place(self, reference: Any) -> tuple[str, tuple[Any, ...]]:
         index: tuple[Any, ...] = ()
@@ -147,9 +155,9 @@ class Trace:
         return _INDEX_OPERATORS[expression.op](left, right)
 
     def _value(self, expression: Any) -> int:
-        graph = self.graph
+        tape = self._tape
         if isinstance(expression, c_ast.Constant):
-            return graph.number(float(expression.value))
+            return tape.number(float(expression.value))
         if isinstance(expression, (c_ast.ID, c_ast.ArrayRef)):
             return self._read(*self._place(expression))
         if isinstance(expression, c_ast.BinaryOp):
@@ -157,47 +165,47 @@ class Trace:
         if isinstance(expression, c_ast.UnaryOp):
             operand = self._value(expression.expr)
             if expression.op == "!":
-                return graph.node("==", operand, graph.zero)
-            return {"-": graph.negate(operand), "+": operand}[expression.op]
+                return tape.node("==", operand, tape.zero)
+            return {"-": tape.negate(operand), "+": operand}[expression.op]
         if isinstance(expression, c_ast.TernaryOp):
             parts = expression.cond, expression.iftrue, expression.iffalse
-            return graph.node("call", *map(self._value, parts), data="select")
+            return tape.node("call", *map(self._value, parts), data="select")
         arguments = [self._value(argument) for argument in expression.args.exprs]
         if expression.name.name == "pow":
-            return graph.power(*arguments)
-        return graph.node("call", *arguments, data=expression.name.name)
+            return tape.power(*arguments)
+        return tape.node("call", *arguments, data=expression.name.name)
 
     def _binary(self, expression: Any) -> int:
-        graph, op = self.graph, expression.op
+        tape, op = self._tape, expression.op
         a, b = self._value(expression.left), self._value(expression.right)
         if op in _CONDITIONS:
-            return graph.node(op, a, b)
+            return tape.node(op, a, b)
         if op == "-":
-            return graph.add(a, graph.negate(b))
+            return tape.add(a, tape.negate(b))
         if op == "*":
             sides = (a, expression.left), (b, expression.right)
-            if any(v == graph.zero and not isinstance(e, c_ast.Constant) for v, e in sides):
-                return graph.zero
-        return {"+": graph.add, "*": graph.multiply, "/": graph.divide}[op](a, b)
+            if any(v == tape.zero and not isinstance(e, c_ast.Constant) for v, e in sides):
+                return tape.zero
+        return {"+": tape.add, "*": tape.multiply, "/": tape.divide}[op](a, b)
 
     def _read(self, name: str, index: tuple[Any, ...]) -> int:
-        graph = self.graph
+        tape = self._tape
         if name in self._constants:
             return self._read_table(name, index)
         if name not in ("c", "w", "coordinate_dofs"):
             return self._variables[name, index]
         if not isinstance(index[0], int):
             raise Unsupported("it indexes cell data at run time")
-        return graph.node(name, data=index[0], level=Level.UNIFORM if name == "c" else Level.CELL)
+        return tape.node(name, data=index[0], level=Level.UNIFORM if name == "c" else Level.CELL)
 
     def _read_table(self, name: str, index: tuple[Any, ...]) -> int:
         table = self._constants[name]
         values = table[tuple(slice(None) if isinstance(i, str) else i for i in index)]
         if values.min() == values.max():
-            return self.graph.number(values.min())
+            return self._tape.number(values.min())
         self.tables[name] = table
         level = Level.POINT if any(str(i).startswith("q") for i in index) else Level.UNIFORM
-        node = self.graph.node("table", data=name + "".join(f"[{i}]" for i in index), level=level)
+        node = self._tape.node("table", data=name + "".join(f"[{i}]" for i in index), level=level)
         if level == Level.POINT and values.ndim == 1:
-            self.columns[node] = values
+            self._columns[node] = values
         return node

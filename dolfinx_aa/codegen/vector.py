@@ -9,7 +9,7 @@ from dolfinx import fem
 
 from dolfinx_aa import compat
 from dolfinx_aa.codegen.kernel import Kernel
-from dolfinx_aa.codegen.source import Integral, integrals_of
+from dolfinx_aa.codegen.source import Integral, integrals_of, known_dolfinx
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported
 
@@ -25,8 +25,8 @@ def agreed_integrals(ranks: Collective, form: Any) -> list[Integral]:
         integrals = integrals_of(form)
     except Unsupported as refusal:
         problem = str(refusal)
-    except (AttributeError, TypeError) as error:
-        problem = f"this DOLFINx does not show its forms as expected ({error})"
+    except Exception as error:  # such as a damaged file, which only this rank may have
+        problem = f"its integrals could not be read ({error!r})"
     if problem := ranks.first(problem):
         raise Unsupported(problem)
     return integrals
@@ -70,6 +70,7 @@ class VectorAssembler:
         if stock is not None:
             fem.assemble_vector(out, stock, constants)
 
+    @known_dolfinx()
     def _fuse(self) -> None:
         fused, rest = [], []
         for integral in agreed_integrals(self._ranks, self._form):
@@ -81,22 +82,25 @@ class VectorAssembler:
                 rest.append(integral)
         if not fused:
             return
-        self.stock = self._part(rest) if rest else None
-        if not self._ranks.any(any(len(i.entities) > _CHECKED_ENTITIES for i in fused + rest)):
+        can_split = compat.can_split(self._form)
+        if rest and not can_split:
+            raise Unsupported(f"it has too many coefficients to be split, and its {self.notes[0]}")
+        self.stock = compat.form_of(self._form, rest) if rest else None
+        is_large = self._ranks.any(any(len(i.entities) > _CHECKED_ENTITIES for i in fused + rest))
+        if is_large and can_split:
+            self._check_sample(fused)
+        else:
             self._check(self._form, self.kernels, self.stock)
-            return
+        remarks = dict.fromkeys(remark for kernel in self.kernels for remark in kernel.remarks)
+        self.remarks = (self._ranks.first("\n".join(remarks)) or "").splitlines()
+
+    def _check_sample(self, fused: list[Integral]) -> None:
         sample = [
             i._replace(entities=i.entities[:: 1 + len(i.entities) // _CHECKED_ENTITIES])
             for i in fused
         ]
         kernels = [Kernel(self._ranks, self._form, integral, "vector") for integral in sample]
-        self._check(self._part(sample), kernels, None)
-
-    def _part(self, integrals: list[Integral]) -> Any:
-        try:
-            return compat.form_of(self._form, integrals)
-        except TypeError as error:
-            raise Unsupported("this DOLFINx does not build its forms as expected") from error
+        self._check(compat.form_of(self._form, sample), kernels, None)
 
     def _check(self, reference: Any, kernels: list[Kernel], stock: Any) -> None:
         dofmap = self._form.function_spaces[0].dofmap

@@ -34,8 +34,8 @@ def scratch() -> Path:
 
 def find(name: str) -> Path | None:
     """The entry of this name, if it is whole. Loading a truncated library would crash."""
-    path = directory() / name
     try:
+        path = directory() / name
         content = path.read_bytes()
     except OSError:
         return None

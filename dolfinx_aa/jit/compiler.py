@@ -2,8 +2,10 @@
 
 import ctypes
 import hashlib
+import json
 import os
 import platform
+import re
 import shlex
 import subprocess
 import tempfile
@@ -21,6 +23,7 @@ _FLAGS = (
     "-O2 -funroll-loops -fPIC -shared -w -fno-math-errno -ffp-contract=fast -fno-tree-vectorize"
 )
 _ATTEMPTS = ("-march=native -DUSE_LIBMVEC -lmvec", "-march=native", "-mcpu=native", "")
+_VECTOR_MATH = re.compile(r"\bv_(exp|log|sin|cos|pow|pow_uniform)\(")
 _REFUSAL = b"unsupported: "
 
 _loaded: dict[str, ctypes.CDLL] = {}
@@ -60,6 +63,19 @@ def load(ranks: Collective, identity: str, generate: Callable[[], str]) -> ctype
     return _loaded[name]
 
 
+def shortfalls(library: ctypes.CDLL) -> list[str]:
+    """What the compiler could not give this library, that would have made it faster."""
+    found = []
+    if refusal := ctypes.c_char_p.in_dll(library, "native_refusal").value:
+        found.append(f"kernels use only the baseline instruction set ({refusal.decode()})")
+    wants, has = (
+        ctypes.c_int64.in_dll(library, f"{v}_vector_math").value for v in ("wants", "has")
+    )
+    if wants and not has:
+        found.append("exp, log, sin, cos and pow are not vectorised (that needs AVX2 and libmvec)")
+    return found
+
+
 @memoise
 def processor() -> str:
     """What native code depends on: the instruction set and the C library."""
@@ -89,6 +105,8 @@ def _build(command: str, generate: Callable[[], str]) -> tuple[bytes, str | None
         source = generate()
     except Unsupported as refusal:  # kept, since finding this out again can take a second
         return _REFUSAL + str(refusal).encode(), None, True
+    except Exception as error:  # only this rank is here, and the others wait for its answer
+        return b"", f"its code could not be generated ({error!r})", False
     try:
         return _compile(command, source), None, True
     except (OSError, ValueError, subprocess.SubprocessError) as error:
@@ -98,15 +116,26 @@ def _build(command: str, generate: Callable[[], str]) -> tuple[bytes, str | None
 def _compile(command: str, source: str) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
         c_file, library = Path(folder, "kernel.c"), Path(folder, "kernel.so")
-        c_file.write_text((_SOURCES / "simd.h").read_text() + source, encoding="utf-8")
+        text = (_SOURCES / "simd.h").read_text() + source
+        text += f"\nconst int64_t wants_vector_math = {int(bool(_VECTOR_MATH.search(source)))};\n"
+        errors = []
         for attempt in _ATTEMPTS:
+            # The library carries the reason for a step down, so that a cached one still gives it.
+            refusal = json.dumps("" if attempt else f"-march=native failed: {errors[1]}")
+            c_file.write_text(f"{text}const char* native_refusal = {refusal};\n", encoding="utf-8")
             arguments = [*_FLAGS.split(), str(c_file), "-o", str(library), *attempt.split(), "-lm"]
             run = subprocess.run(
                 [*shlex.split(command), *arguments], capture_output=True, text=True, timeout=300
             )
             if run.returncode == 0:
                 return library.read_bytes()
-    raise subprocess.SubprocessError(f"{command} failed: {run.stderr.strip()[:200]}")
+            errors.append(_first_error(run.stderr))
+    raise subprocess.SubprocessError(f"{command} failed: {errors[-1]}")
+
+
+def _first_error(output: str) -> str:
+    found = re.search(r"error: (.*)", output)
+    return re.sub(r"[^ -~]+", " ", found[1] if found else output).strip()[:200]
 
 
 def _open(name: str, path: Path) -> str | None:

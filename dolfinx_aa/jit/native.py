@@ -24,7 +24,7 @@ class Native:
         self._library = compiler.load(ranks, source, lambda: source)
 
     def __call__(self, name: str, *arguments: int | np.ndarray) -> None:
-        """Call a function whose arguments are all 64-bit integers or pointers."""
+        """Call a function whose arguments are all 64-bit integers or contiguous arrays."""
         words = (address(a) if isinstance(a, np.ndarray) else a for a in arguments)
         getattr(self._library, name)(*map(ctypes.c_int64, words))
 
@@ -37,7 +37,10 @@ class Native:
 
 def address(array: np.ndarray) -> int:
     """Where a contiguous array begins. NumPy's own way takes five times as long."""
-    if array.size and array.flags.writeable:
+    flags = array.flags
+    if not flags.c_contiguous:
+        raise ValueError(f"C code needs a contiguous array, not one with strides {array.strides}.")
+    if flags.writeable and array.size:
         return ctypes.addressof(ctypes.c_char.from_buffer(array))
     return array.ctypes.data
 

@@ -35,27 +35,41 @@ INLINE vd v_fabs(vd x) { return (vd)((vi)x & ~(vi)SPLAT(-0.0)); }
 INLINE vd v_fmin(vd x, vd y) { return v_select(TRUTH((y < x) | (x != x)), y, x); }
 INLINE vd v_fmax(vd x, vd y) { return v_select(TRUTH((y > x) | (x != x)), y, x); }
 
-#define BY_LANE(f) \
-  INLINE vd v_##f(vd x) { for (int l = 0; l < LANES; ++l) x[l] = f(x[l]); return x; }
-#define BY_LANE_2(f) \
-  INLINE vd v_##f(vd x, vd y) { for (int l = 0; l < LANES; ++l) x[l] = f(x[l], y[l]); return x; }
+#define SCALAR(name, f) \
+  INLINE vd name(vd x) { for (int l = 0; l < LANES; ++l) x[l] = f(x[l]); return x; }
+#define SCALAR_2(name, f) \
+  INLINE vd name(vd x, vd y) { for (int l = 0; l < LANES; ++l) x[l] = f(x[l], y[l]); return x; }
+#define BY_LANE(f) SCALAR(v_##f, f)
+#define BY_LANE_2(f) SCALAR_2(v_##f, f)
 
-#if defined(__AVX__) && LANES == 4
-INLINE vd v_sqrt(vd x) { return __builtin_ia32_sqrtpd256(x); }
+/* `rounded` keeps a product from being fused with a sum. The root is spelled as an instruction
+   since builtins come and go, and <immintrin.h> takes longer to compile than most kernels. */
+#ifdef __AVX__
+INLINE vd rounded(vd x) { __asm__("" : "+v"(x)); return x; }
+INLINE vd v_sqrt(vd x) { __asm__("vsqrtpd %0, %0" : "+v"(x)); return x; }
 #else
+#ifdef __x86_64__ /* which has no fused multiply-add without AVX */
+INLINE vd rounded(vd x) { return x; }
+#else
+INLINE vd rounded(vd x) { __asm__("" : "+m"(x)); return x; }
+#endif
 BY_LANE(sqrt)
 #endif
 
 #if defined(USE_LIBMVEC) && defined(__AVX2__)
+const int64_t has_vector_math = 1;
 #define VECTORISED(f) vd MVEC(v_##f)(vd); INLINE vd v_##f(vd x) { return MVEC(v_##f)(x); }
 vd MVEC(vv_pow)(vd, vd);
 INLINE vd v_pow(vd x, vd y) { return MVEC(vv_pow)(x, y); }
 #else
+const int64_t has_vector_math = 0;
 #define VECTORISED(f) BY_LANE(f)
 BY_LANE_2(pow)
 #endif
 
 VECTORISED(exp) VECTORISED(log) VECTORISED(sin) VECTORISED(cos)
+SCALAR(v_exact_exp, exp) SCALAR(v_exact_log, log) SCALAR(v_exact_sin, sin) SCALAR(v_exact_cos, cos)
+SCALAR_2(v_exact_pow, pow)
 BY_LANE(tan) BY_LANE(asin) BY_LANE(acos) BY_LANE(atan) BY_LANE(erf)
 BY_LANE(sinh) BY_LANE(cosh) BY_LANE(tanh) BY_LANE(asinh) BY_LANE(acosh) BY_LANE(atanh)
 BY_LANE_2(atan2) BY_LANE_2(jn) BY_LANE_2(yn)

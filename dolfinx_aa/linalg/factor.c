@@ -14,9 +14,9 @@ typedef float half __attribute__((vector_size(2 * BLOCK), aligned(4)));
 
 /* Fill-in decays into denormals, which some processors take a hundred cycles over. */
 #ifdef __SSE2__
-#define FLUSH_DENORMALS \
-  const unsigned mode = __builtin_ia32_stmxcsr(); __builtin_ia32_ldmxcsr(mode | 0x8040)
-#define RESTORE_DENORMALS __builtin_ia32_ldmxcsr(mode)
+#include <xmmintrin.h>
+#define FLUSH_DENORMALS const unsigned mode = _mm_getcsr(); _mm_setcsr(mode | 0x8040)
+#define RESTORE_DENORMALS _mm_setcsr(mode)
 #else
 #define FLUSH_DENORMALS
 #define RESTORE_DENORMALS
