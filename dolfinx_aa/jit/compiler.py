@@ -118,7 +118,7 @@ def _compile(command: str, source: str) -> bytes:
         c_file, library = Path(folder, "kernel.c"), Path(folder, "kernel.so")
         text = (_SOURCES / "simd.h").read_text() + source
         text += f"\nconst int64_t wants_vector_math = {int(bool(_VECTOR_MATH.search(source)))};\n"
-        errors = []
+        errors: list[str] = []
         for attempt in _ATTEMPTS:
             # The library carries the reason for a step down, so that a cached one still gives it.
             refusal = json.dumps("" if attempt else f"-march=native failed: {errors[1]}")
