@@ -1,6 +1,7 @@
 """``python -m benchmarks COMMAND``. Commands that launch MPI jobs must not import MPI here."""
 
 import argparse
+import inspect
 import math
 import sys
 from collections.abc import Callable
@@ -33,6 +34,10 @@ def build_parser() -> argparse.ArgumentParser:
     study = commands.add_parser("study", help="run a study")
     scaling = commands.add_parser("scaling", help="run a strong or weak MPI scaling study")
     study.add_argument("name")
+    study.add_argument("--cases", nargs="+", help="only these, in `everyday` or `speed`")
+    study.add_argument(
+        "--race", action="store_true", help="find the expert's settings again, and remember them"
+    )
     for command in (compare, scaling):
         command.add_argument("case")
         command.add_argument("--methods", nargs="+")
@@ -108,9 +113,11 @@ def dispatch(given: argparse.Namespace) -> int:
     study = registry.find("studies", given.name)
     if Setup().comm.size > 1:
         raise registry.UsageError("Studies run on one rank. For more, use compare or scaling.")
-    study(
-        given.size, Report(given.out or Path("out", f"study-{given.name}"), f"Study: {given.name}")
-    )
+    flags = {name: value for name in ("cases", "race") if (value := getattr(given, name))}
+    for name in sorted(flags.keys() - inspect.signature(study).parameters.keys()):
+        raise registry.UsageError(f"The study {given.name} takes no --{name}.")
+    out = given.out or Path("out", f"study-{given.name}")
+    study(given.size, Report(out, f"Study: {given.name}"), **flags)
     return 0
 
 

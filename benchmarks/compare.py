@@ -1,21 +1,25 @@
 """Runs methods side by side on one case."""
 
 import signal
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from dolfinx import fem, io
 
-from benchmarks import registry
+from benchmarks import registry, winners
 from benchmarks.cases import Case, Setup
+from benchmarks.clock import on_steps
 from benchmarks.methods import Settings
+from benchmarks.references import ReferenceFailed, reference
 from benchmarks.report import Report, log_scale, new_figure, write_csv
-from benchmarks.run import PARTS, march, tight_newton, warm_up
+from benchmarks.run import PARTS, Run, march, warm_up
 
 _STEP_COLUMNS = ["method", "step", "time", "converged", "seconds", "sub_iterations"]
 _STEP_COLUMNS += ["linear_iterations", "jacobians", *PARTS, "drag", "lift", "note"]
+_STEP_COLUMNS += ["residuals", "iterations"]
 
 
 def compare(
@@ -28,18 +32,20 @@ def compare(
     write_fields: bool,
 ) -> None:
     """Write steps.csv as each step ends, summary.csv as each method ends, and report.html."""
-    names = list(dict.fromkeys(methods or registry.collect("methods", "METHODS")))
-    factories = {method: registry.find("methods", method) for method in names}
+    factories = {method: registry.find("methods", method) for method in methods or ()}
     case = registry.find("cases", name)(setup)
+    if not factories:
+        known = registry.collect("methods", "METHODS")
+        factories = {m: known[m] for m in (("script", "expert", "auto") if case.script else known)}
+    settings = replace(settings, tuning=settings.tuning or winners.likely(name, setup.size))
     writes = case.comm.rank == 0
-    report = Report(
-        out, title or f"{name}: {case.unknowns} unknowns, {case.steps} steps of {case.dt:g}", writes
-    )
+    steps = f"until {case.control.end:g}" if case.control else f"{case.steps} steps of {case.dt:g}"
+    report = Report(out, title or f"{name}: {case.unknowns} unknowns, {steps}", writes)
     if writes:
         (out / "summary.csv").unlink(missing_ok=True)
         write_csv(pd.DataFrame(columns=_STEP_COLUMNS), out / "steps.csv")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's time limit
-    exact, summary = tight_newton(case, "reference").final, []
+    summary = []
     try:
         for method, factory in factories.items():
             warm_up(case, factory, settings, steps=2)
@@ -54,7 +60,7 @@ def compare(
                         save(row["time"])
 
                 run = march(case, factory, settings, label=method, on_step=on_step)
-            summary.append({"method": method, **run.summary(case, exact)})
+            summary.append({"method": method, **run.summary(case, _exact(name, case, run))})
             if writes:
                 write_csv(pd.DataFrame(summary), out / "summary.csv")
     finally:
@@ -66,14 +72,23 @@ def compare(
             _plot(report, pd.DataFrame(summary), pd.read_csv(out / "steps.csv"))
 
 
+def _exact(name: str, case: Case, run: Run) -> Any:
+    """Tight Newton on the run's steps, or None if either of them fails."""
+    if run.converged:
+        with suppress(ReferenceFailed):
+            return reference(on_steps(case, run.times), registry.find("cases", name)).values
+    return None
+
+
 def _field_writer(case: Case, path: Path, files: ExitStack) -> Any:
-    """XDMF holds values at the mesh's nodes, so each part is interpolated there."""
-    V = case.u.function_space
-    parts = case.parts
+    """XDMF holds values at the mesh's nodes, so each part on that mesh is interpolated there."""
+    V = case.functions[0].function_space
+    parts = [part for part in case.parts if part.function_space.mesh is V.mesh]
     degree = V.mesh.ufl_domain().ufl_coordinate_element().degree
     nodal = [
         fem.Function(
-            fem.functionspace(V.mesh, ("P", degree, part.ufl_shape)), name=f"{case.u.name}_{i}"
+            fem.functionspace(V.mesh, ("P", degree, part.ufl_shape)),
+            name=f"{case.functions[0].name}_{i}",
         )
         for i, part in enumerate(parts)
     ]

@@ -18,11 +18,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from benchmarks import registry
+from benchmarks import registry, winners
 from benchmarks.cases import Case, Setup
+from benchmarks.clock import on_steps
 from benchmarks.methods import Settings
 from benchmarks.records import FORMAT
-from benchmarks.run import PARTS, march, tight_newton, warm_up
+from benchmarks.run import PARTS, march, owned_dofs, tight_newton, warm_up
 
 
 def measure(given: argparse.Namespace) -> dict[str, Any]:
@@ -30,17 +31,19 @@ def measure(given: argparse.Namespace) -> dict[str, Any]:
     build, method = registry.find("cases", given.case), registry.find("methods", given.method)
     case = build(Setup(given.size, given.dt, given.resolution, given.steps))
     if given.growth != 1:
-        stretch = given.growth ** (1 / case.u.function_space.mesh.topology.dim)
+        stretch = given.growth ** (1 / case.mesh.topology.dim)
         case = build(Setup(given.size, given.dt, case.resolution * stretch, given.steps))
-    comm, settings = case.comm, Settings(given.depth, options=json.loads(given.options))
-    warm_up(case, method, settings, steps=2)
+    comm, tuning = case.comm, winners.likely(given.case, given.size)
+    settings = Settings(given.depth, options=json.loads(given.options), tuning=tuning)
+    warm_up(case, method, settings, steps=given.warm_steps)
     before = _reset_peak_memory()
     runs = [march(case, method, settings)]
     peak = _memory("VmHWM")
     runs += [march(case, method, settings) for _ in range(given.repeats - 1)]
     run = min(runs, key=lambda each: each.seconds)
-    owned = case.u.x.index_map.size_local * case.u.x.block_size
-    final = math.nan if run.final is None else comm.allreduce(np.sum(run.final[:owned] ** 2)) ** 0.5
+    owned = np.concatenate(list(owned_dofs(case)))
+    final = math.nan if run.final is None else comm.allreduce(np.sum(run.final[owned] ** 2)) ** 0.5
+    exact = tight_newton(on_steps(case, run.times)).final if given.error else None
     nodes = comm.allgather(MPI.Get_processor_name())
     cores = comm.allgather(_cores())
     on_my_node = [mine for node, mine in zip(nodes, cores, strict=True) if node == nodes[comm.rank]]
@@ -49,13 +52,13 @@ def measure(given: argparse.Namespace) -> dict[str, Any]:
         "case": given.case,
         "method": given.method,
         "ranks": comm.size,
-        **run.summary(case, tight_newton(case).final if given.error else None),
+        **run.summary(case, exact),
         **{part: run.total(part) for part in PARTS},
         "solution_norm": float(final),
         "peak_bytes": comm.allreduce(peak),
         "added_bytes": comm.allreduce(peak - before),
         "oversubscribed": bool(comm.allreduce(len(on_my_node) > len(set().union(*on_my_node)))),
-        "dimension": case.u.function_space.mesh.topology.dim,
+        "dimension": case.mesh.topology.dim,
         **_message_costs(case),
     }
 
@@ -73,7 +76,7 @@ def _message_costs(case: Case, repeats: int = 100) -> dict[str, float]:
     small, costs = np.zeros(24), {}
     actions = {
         "reduction": lambda: case.comm.Allreduce(MPI.IN_PLACE, small),
-        "exchange": case.u.x.scatter_forward,
+        "exchange": case.functions[0].x.scatter_forward,
     }
     for name, action in actions.items():
         case.comm.barrier()
@@ -113,6 +116,7 @@ def main() -> None:
     parser.add_argument("--depth", type=int, default=10)
     parser.add_argument("--options", default="{}", help="keywords for the plug-in, as JSON")
     parser.add_argument("--repeats", type=int, default=1)
+    parser.add_argument("--warm-steps", type=int, default=2, help="of the run that compiles")
     parser.add_argument("--error", action="store_true", help="also run the reference")
     parser.add_argument("--labels", default="{}", help="more fields for the record, as JSON")
     parser.add_argument("--out", type=Path)

@@ -1,122 +1,116 @@
-"""Finds the fastest configuration of stock DOLFINx for a case, by racing them."""
+"""Times the peers of a case: the expert at equal error, and plain Newton with MUMPS."""
 
-import itertools
+import math
 from dataclasses import replace
-from time import perf_counter
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from benchmarks import winners
 from benchmarks.cases import Case
-from benchmarks.methods import LU, Settings, krylov
+from benchmarks.methods import LU, Settings, Tuning
+from benchmarks.methods.expert import expert
 from benchmarks.methods.newton import newton
-from benchmarks.methods.petsc_accelerators import accelerator
-from benchmarks.run import Method, Run, march, relative_error
+from benchmarks.race import Race
+from benchmarks.run import Method, Run, march, relative_error, warm_up
 
 ACCEPTABLE_ERROR = 1e-6
-_PACE, _FINALISTS = 1.3, 3
-_LAGS = {
-    "Jacobian each 10 iterations": {"snes_lag_jacobian": 10, "snes_lag_jacobian_persists": True},
-    "Jacobian kept": {"snes_lag_jacobian": -2, "snes_lag_jacobian_persists": True},
-    "Jacobian each step": {"snes_lag_jacobian": 1000},
-    "Newton": {},
-}
+WRONG_ANSWER = 1e-4  # an error above this makes a run of the plug-in a failure
+FAILURE = 0.1  # the speed-up that a failure counts as
+EQUAL_ERROR = 10.0  # errors within this factor count as equal
+_ROUNDING_ERROR = 1e-12  # references are no better than this
+_SHORT_RUN = 1.0  # seconds; shorter runs are repeated
 
 
 class Entry(NamedTuple):
-    """A finished run, and what would repeat it."""
+    """A finished run of the expert."""
 
-    name: str
-    method: Method
+    tuning: Tuning
     run: Run
     error: float
 
 
-def configurations(case: Case) -> dict[str, Method]:
-    """Newton with each linear solver and lag, and PETSc's accelerators on a kept Jacobian."""
-    is_3d = case.u.function_space.mesh.topology.dim == 3
-    solvers: dict[str, dict[str, Any]] = {}
-    if not is_3d or case.unknowns < 10_000:  # else `default_newton` shows how far behind LU is
-        solvers["LU (PETSc)"] = {"ksp_type": "preonly", "pc_type": "lu"}
-        solvers["LU (MUMPS)"] = LU
-    for name in ("ILU",) if case.is_saddle_point else ("Jacobi", "ILU", "GAMG"):
-        solvers[f"inexact {name}"] = krylov(case.is_symmetric, name.lower(), 1e-3)
-    peers = {
-        f"{lag}, {solver}": newton(solvers[solver] | _LAGS[lag])
-        for solver, lag in itertools.product(solvers, _LAGS)
-    }
-    for name in ("ILU",) if case.is_saddle_point else ("Jacobi", "ILU"):
-        peers[f"Newton, {name}"] = newton(krylov(case.is_symmetric, name.lower(), 1e-8))
-    for solver, kind in itertools.product(list(solvers)[:2], ("anderson", "ngmres")):
-        peers[f"PETSc {kind}, Jacobian kept, {solver}"] = accelerator(kind, solvers[solver])
-    return peers
+def is_equal_error(ours: float, theirs: float) -> bool:
+    """Whether our error is the smaller, or within a factor of ten."""
+    return ours <= EQUAL_ERROR * max(theirs, _ROUNDING_ERROR)
 
 
-def race(case: Case, reference: Run) -> tuple[Entry | None, list[dict[str, Any]]]:
-    """The fastest accurate peer, and a row for every run.
+def best_run(case: Case, method: Method, settings: Settings | None = None) -> Run:
+    """One run or, while they are short, the quickest of up to three."""
+    runs = [march(case, method, settings)]
+    while len(runs) < 3 and runs[-1].converged and sum(r.seconds for r in runs) < _SHORT_RUN:
+        runs.append(march(case, method, settings))
+    return min(runs, key=lambda run: run.seconds)
 
-    All run the first few steps. The quickest then run the whole case, and more follow until one
-    has finished. A run is stopped once it is too far behind.
+
+def quickest_expert(
+    case: Case,
+    exact: np.ndarray,
+    key: tuple[str, str] | None,
+    *,
+    race: bool = False,
+    allowed: float = ACCEPTABLE_ERROR,
+    patience: float = 120.0,
+) -> tuple[Entry | None, list[dict[str, Any]]]:
+    """The quicker of the finalists, and a row for every run.
+
+    Args:
+        case: The problem.
+        exact: Its tightly converged answer.
+        key: The name and size under which finalists are remembered, if they are.
+        race: Race even if there are finalists. So does a case whose finalists all fail.
+        allowed: The largest error that the expert may have.
+        patience: Processor seconds for a candidate that has no other to beat.
     """
-    methods, rows = configurations(case), []
+    rows: list[dict[str, Any]] = []
 
-    def timed(name: str, stage: str, steps: int, limit: float) -> Run:
-        began, settings = perf_counter(), Settings(depth=20, time_limit=limit)
+    def quickest(finalists: list[Tuning]) -> Entry | None:
+        entries = [_entry(case, tuning, exact) for tuning in finalists]
+        for tuning, run, error in entries:
+            outcome = "finished" if error <= allowed else "inaccurate"
+            row = {"peer": str(tuning), "stage": "timed", "steps": case.steps}
+            row |= {"outcome": outcome if run.converged else "diverged"}
+            rows.append(row | {"seconds": run.seconds, "error": error})
+        accurate = [entry for entry in entries if entry.error <= allowed]
+        return min(accurate, key=lambda entry: entry.run.seconds, default=None)
 
-        def has_lost(row: dict[str, Any]) -> bool:
-            return row["step"] < steps and perf_counter() - began > limit
+    if key and not race and (winner := quickest(winners.remembered(*key))):
+        return winner, rows
+    contest = Race(case, exact, allowed, patience)
+    finalists = contest.finalists()
+    rows += contest.rows
+    if key and finalists:
+        winners.remember(*key, finalists)
+    return quickest(finalists), rows
 
-        run = march(
-            replace(case, steps=steps), methods[name], settings, label=name, on_step=has_lost
-        )
-        outcome = "diverged" if run.note and run.seconds < limit else "fell behind"
-        outcome = "finished" if run.converged else outcome
-        rows.append({"peer": name, "stage": stage, "outcome": outcome, "seconds": run.seconds})
-        return run
 
-    few = min(case.steps, max(3, case.steps // 7))
-    pace, heats = 2.0 * sum(row["seconds"] for row in reference.rows[:few]), {}
-    for name in methods:
-        if (run := timed(name, "heat", few, pace)).converged:
-            heats[name] = run.seconds
-            pace = min(pace, _PACE * run.seconds)
-
-    winner = None
-    for place, name in enumerate(
-        [*sorted(heats, key=heats.__getitem__), *(m for m in methods if m not in heats)]
-    ):
-        if winner and (place >= _FINALISTS or name not in heats):
+def loosened(case: Case, entry: Entry, exact: np.ndarray, ours: float) -> Entry:
+    """The expert with looser tolerances, if it is more accurate than equal error asks."""
+    best = entry
+    for _ in range(3):
+        if is_equal_error(ours, entry.error) or not math.isfinite(ours):
             break
-        run = timed(
-            name, "final", case.steps, winner.run.seconds if winner else 2 * reference.seconds
-        )
-        error = rows[-1]["error"] = (
-            relative_error(case, run.final, reference.final) if run.converged else np.nan
-        )
-        if error < ACCEPTABLE_ERROR and not (winner and winner.run.seconds < run.seconds):
-            winner = Entry(name, methods[name], run, error)
-    return winner, rows
-
-
-def loosened(
-    case: Case, entry: Entry, exact: np.ndarray | None, allowed: float
-) -> tuple[Entry, Case]:
-    """The entry at the loosest tolerance, by decades, whose error is still ``allowed``."""
-    while entry.error < 0.5 * allowed and case.rtol < 1e-3:
-        looser = replace(case, rtol=10 * case.rtol)
-        run = march(looser, entry.method, Settings(depth=20), label=entry.name)
-        if not run.converged or (error := relative_error(case, run.final, exact)) > allowed:
+        decades = math.ceil(math.log10(ours / max(entry.error, _ROUNDING_ERROR) / EQUAL_ERROR))
+        entry = _entry(case, entry.tuning._replace(decades=entry.tuning.decades + decades), exact)
+        if not entry.error <= max(EQUAL_ERROR * ours, ACCEPTABLE_ERROR):
             break
-        entry, case = entry._replace(run=run, error=error), looser
-    return entry, case
+        # A looser tolerance is never more work, so a longer time is noise.
+        best = entry._replace(run=min(best.run, entry.run, key=lambda run: run.seconds))
+    return best
 
 
-def default_newton(case: Case, reference: Run) -> tuple[float, bool]:
-    """Seconds for Newton with MUMPS, and whether they were scaled up from one iteration."""
-    if case.unknowns < 10_000 or case.u.function_space.mesh.topology.dim < 3:
+def default_newton(case: Case, iterations: float) -> tuple[float, bool]:
+    """Seconds for Newton with MUMPS, and whether they are one iteration's times ``iterations``."""
+    warm_up(case, newton(LU), steps=0)
+    if case.unknowns < 10_000 or case.mesh.topology.dim < 3:
         run = march(case, newton(LU), label="Newton, LU")
         return run.seconds if run.converged else np.nan, False
     one = march(replace(case, steps=1), newton(LU | {"snes_max_it": 1}), label="Newton, LU")
-    # The reference needs up to two more iterations a step, to see its increment vanish.
-    iterations = sum(max(row["sub_iterations"] - 2, 1) for row in reference.rows)
     return one.rows[0]["operator"] * iterations, True
+
+
+def _entry(case: Case, tuning: Tuning, exact: np.ndarray) -> Entry:
+    settings = Settings(tuning=tuning)
+    warm_up(case, expert, settings, steps=0)
+    run = best_run(case, expert, settings)
+    return Entry(tuning, run, relative_error(case, run.final, exact) if run.converged else math.nan)

@@ -13,25 +13,27 @@ from benchmarks.registry import UsageError
 FORMAT = 1
 ROOT = Path(__file__).resolve().parents[1]
 # The checkout goes last on the path, so that a dolfinx_aa that asv has installed comes first.
-_LAUNCH = (
-    "import sys; sys.path.append(sys.argv.pop(1)); from benchmarks.measure import main; main()"
-)
+_LAUNCH = "import sys; sys.path.append(sys.argv.pop(1)); from benchmarks.{} import main; main()"
 _REQUIRED = {"case": str, "method": str, "ranks": int, "converged": bool}
 
 
-def command(*arguments: object) -> list[str]:
+def command(*arguments: object, module: str = "measure") -> list[str]:
     """The command that measures, from any working directory."""
-    return [sys.executable, "-P", "-c", _LAUNCH, str(ROOT), *map(str, arguments)]
+    return [sys.executable, "-P", "-c", _LAUNCH.format(module), str(ROOT), *map(str, arguments)]
+
+
+def serial_environment() -> dict[str, str]:
+    """This process's, without what would tie a new one to its MPI job."""
+    return {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI"))}
 
 
 def measured(*arguments: object, **environment: str) -> dict[str, Any]:
     """Run one serial measurement."""
-    inherited = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "OMPI"))}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "record.json")
         run = subprocess.run(
             command(*arguments, "--out", path),
-            env=inherited | environment,
+            env=serial_environment() | environment,
             capture_output=True,
             text=True,
         )

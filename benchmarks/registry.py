@@ -2,6 +2,7 @@
 
 import importlib
 import pkgutil
+from collections.abc import Collection
 from typing import Any
 
 
@@ -26,3 +27,12 @@ def find(package: str, name: str) -> Any:
     if name not in known:
         raise UsageError(f"{name!r} is not among the {package}: {', '.join(known)}.")
     return known[name]
+
+
+def chosen(names: list[str] | None, known: Collection[str]) -> list[str]:
+    """The cases that ``--cases`` names, or else all of a study's."""
+    for name in names or ():
+        if name not in known:
+            listing = ", ".join(map(repr, known))
+            raise UsageError(f"{name!r} is not among the cases of this study: {listing}.")
+    return list(dict.fromkeys(names or known))

@@ -19,6 +19,7 @@ Results = dict[tuple[str, str, str], float | None]
 
 _PLUGIN = ("auto", "anderson")
 _MORE_ITERATIONS, _TIME_NOISE, _DRAG_NOISE = 1.05, 1.5, 1e-6
+_MORE_MEMORY, _MEMORY_NOISE = 1.25, 4e6
 
 
 def check(base: str, head: str) -> int:
@@ -45,6 +46,8 @@ def worse(before: Results, after: Results) -> list[str]:
             is_worse = abs(new - old) > _DRAG_NOISE * abs(old)
         elif series.endswith("iterations"):
             is_worse = new > _MORE_ITERATIONS * old + 1
+        elif series == "added_memory":
+            is_worse = method in _PLUGIN and new > _MORE_MEMORY * old + _MEMORY_NOISE
         elif series == "seconds" and method in _PLUGIN:  # the ratio cancels a slow machine
             ratios = [
                 side.get(("time_over_newton", case, method)) or math.nan for side in (before, after)

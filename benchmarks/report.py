@@ -10,6 +10,7 @@ from typing import Any
 import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullLocator
 
 matplotlib.rcParams.update({"text.parse_math": False, "axes.grid": True, "grid.alpha": 0.3})
 _STYLE = """body{font:15px sans-serif;max-width:70em;margin:2em auto;padding:0 1em}
@@ -32,6 +33,25 @@ def log_scale(axis: Any) -> None:
     low, high = sorted(axis.get_view_interval())
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter("{x:g}" if high < 8 * low else "")
+
+
+def tick_doublings(axis: Any) -> None:
+    """Label a logarithmic axis at the powers of two."""
+    axis.set_major_locator(LogLocator(base=2, numticks=20))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter("{x:.3g}")
+
+
+def as_markdown(frame: pd.DataFrame) -> str:
+    """A table with three digits in each number."""
+
+    def cell(value: Any) -> str:
+        if not isinstance(value, float):
+            return str(value).replace("|", "/")
+        return "–" if pd.isna(value) else f"{value:.0f}" if abs(value) >= 100 else f"{value:.3g}"
+
+    rows = [frame.columns, ["---"] * frame.shape[1], *frame.itertuples(index=False)]
+    return "\n".join(f"| {' | '.join(map(cell, row))} |" for row in rows)
 
 
 def hardware() -> str:
@@ -69,13 +89,22 @@ class Report:
         """Add a paragraph."""
         self._add(f"<p>{html.escape(paragraph)}</p>")
 
-    def table(self, name: str, frame: pd.DataFrame, caption: str) -> None:
+    def table(
+        self,
+        name: str,
+        frame: pd.DataFrame,
+        caption: str,
+        markdown: bool = False,
+        prints: bool = True,
+    ) -> None:
         """Add a table, write it to ``name``.csv and print it."""
         if not self._writes:
             return
         write_csv(frame, self.folder / f"{name}.csv")
         style: dict[str, Any] = {"index": False, "float_format": "{:.5g}".format, "na_rep": "–"}
-        print(f"\n{caption}\n{frame.to_string(**style)}", flush=True)
+        if prints:
+            text = f"\n{as_markdown(frame)}" if markdown else frame.to_string(**style)
+            print(f"\n{caption}\n{text}", flush=True)
         self._add(f"<h2>{html.escape(caption)}</h2>{frame.to_html(border=0, escape=True, **style)}")
 
     def figure(self, name: str, figure: Figure) -> None:

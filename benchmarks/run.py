@@ -2,9 +2,10 @@
 
 import gc
 import math
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any
 
 from mpi4py import MPI
@@ -13,9 +14,11 @@ import numpy as np
 from petsc4py import PETSc
 from tqdm import tqdm
 
-from benchmarks.cases import Case
+from benchmarks.cases import Case, parts_of
+from benchmarks.clock import Clock
 from benchmarks.methods import LU, Settings, Stepper, Work, krylov
-from benchmarks.methods.newton import newton
+from benchmarks.methods.newton import NATIVE, newton
+from benchmarks.methods.script import polished
 
 Method = Callable[[Case, Settings], Stepper]
 PARTS = ("residual", "operator", "acceleration", "communication")
@@ -35,13 +38,19 @@ class Run:
         """Construction and steps, on the slowest rank."""
         return self.total("seconds")
 
+    @property
+    def times(self) -> tuple[float, ...]:
+        """The ends of the steps that converged."""
+        return tuple(row["time"] for row in self.rows if row["converged"])
+
     def total(self, column: str) -> float:
         """The sum over steps; NaN if there is none."""
-        return sum(row.get(column, math.nan) for row in self.rows) if self.rows else math.nan
+        values = [row.get(column) for row in self.rows] or [None]
+        return sum(math.nan if value is None else value for value in values)
 
     def summary(self, case: Case, exact: np.ndarray | None) -> dict[str, Any]:
         """One row. Error, drag and lift are NaN unless the run converged."""
-        counts = ("seconds", "sub_iterations", "linear_iterations", "jacobians")
+        counts = ("seconds", "sub_iterations", "linear_iterations", "jacobians", "residuals")
         row = {"converged": self.converged, **{name: self.total(name) for name in counts}}
         known = self.converged and exact is not None and self.final is not None
         row["error"] = relative_error(case, self.final, exact) if known else math.nan
@@ -67,38 +76,39 @@ def march(
         case: The problem.
         method: The way to step.
         settings: For the method.
-        label: Shows a progress bar.
+        label: Shows a progress bar, on a terminal.
         on_step: Told each row before the old states move on; returns True to give up.
         keep_state: Leave the case at the end of the run.
     """
-    run, start, comm = Run(), case.state(), case.comm
-    hidden = label is None or comm.rank != 0
+    run, start, comm, clock = Run(), case.state(), case.comm, Clock(case)
+    hidden = label is None or comm.rank != 0 or not sys.stderr.isatty()
+    total = None if case.control else case.steps
+    bar = tqdm(desc=label, total=total, disable=hidden, leave=False, mininterval=0.5)
     try:
         comm.barrier()
-        began = perf_counter()
+        began, cpu_began = perf_counter(), process_time()
         step = method(case, settings or Settings())
-        for number in tqdm(
-            range(1, case.steps + 1), label, disable=hidden, leave=False, mininterval=0.5
-        ):
-            case.set_time(number * case.dt)
+        while clock.start_step():
             work = _try(step)
-            seconds = comm.allreduce(perf_counter() - began, MPI.MAX)
-            row = {"step": number, "time": number * case.dt, "seconds": seconds, **work._asdict()}
+            seconds, cpu = perf_counter() - began, process_time() - cpu_began
+            row = {"step": clock.steps + 1, "time": case.time, **work._asdict()}
+            row |= {"seconds": comm.allreduce(seconds, MPI.MAX), "cpu_seconds": cpu}
             row |= {
                 part: comm.allreduce(value) / comm.size
                 for part, value in (row.pop("split") or {}).items()
             }
             run.rows.append(row | (case.observe() if work.converged else {}))
             run.note = work.note
-            if (on_step and on_step(run.rows[-1])) or not work.converged:
+            if (on_step and on_step(run.rows[-1])) or not clock.end_step(work):
                 break
-            case.advance()
-            began = perf_counter()
+            bar.update()
+            began, cpu_began = perf_counter(), process_time()
         else:
-            run.converged, run.final = True, case.u.x.array.copy()
+            run.converged, run.final = True, case.values()
     except NotImplementedError as reason:
         run.note = f"not applicable: {reason}"
     finally:
+        bar.close()
         if not keep_state:
             case.restore(start)
     step = None  # type: ignore[assignment]
@@ -114,23 +124,32 @@ def warm_up(case: Case, method: Method, settings: Settings | None = None, steps:
 
 def tight_newton(case: Case, label: str | None = None) -> Run:
     """Stock Newton, with the increment taken to rounding error."""
-    is_3d = case.u.function_space.mesh.topology.dim == 3 and not case.is_saddle_point
+    if case.script:
+        return march(case, polished, label=label)
+    is_3d = case.mesh.topology.dim == 3 and not case.is_saddle_point
     options = krylov(case.is_symmetric, "jacobi", 1e-6) if is_3d else LU
     tight = replace(case, stop_on="incremental", rtol=1e-9)  # Newton then gains six digits or more
-    return march(tight, newton(options), label=label)
+    return march(tight, newton(options, NATIVE), label=label)
 
 
 def relative_error(case: Case, values: Any, exact: Any) -> float:
-    """The Euclidean distance over the norm, in the worst of the space's top-level parts."""
-    V, errors = case.u.function_space, []
-    owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
-    parts = [np.arange(owned)]
-    if len(case.parts) > 1:
-        parts = [np.unique(part.function_space.dofmap.list) for part in case.parts]
-    for dofs in (part[part < owned] for part in parts):
+    """The Euclidean distance over the norm, in the worst field."""
+    errors = []
+    for dofs in owned_dofs(case):
         gap, size = (case.comm.allreduce(float(v[dofs] @ v[dofs])) for v in (values - exact, exact))
         errors.append(math.sqrt(gap / (size or 1.0)))
-    return max(errors)
+    return float(np.max(errors))
+
+
+def owned_dofs(case: Case) -> Iterator[np.ndarray]:
+    """For each field, the places in `Case.values` that this rank owns."""
+    offset = 0
+    for w in case.functions:
+        owned, parts = w.x.index_map.size_local * w.x.block_size, parts_of(w)
+        for part in parts:
+            dofs = np.unique(part.function_space.dofmap.list) if parts[1:] else np.arange(owned)
+            yield offset + dofs[dofs < owned]
+        offset += w.x.array.size
 
 
 def _try(step: Stepper) -> Work:

@@ -9,6 +9,32 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 
+class Tuning(NamedTuple):
+    """The expert's choices for one case.
+
+    Attributes:
+        solver: The name of a linear solver.
+        reuse: The name of a way to reuse the Jacobian.
+        order: The number of earlier states in the first guess; 1 is no extrapolation.
+        full_steps: Whether to drop the script's line search.
+        decades: How many powers of ten looser than the case's the tolerances are.
+    """
+
+    solver: str
+    reuse: str = "Newton"
+    order: int = 1
+    full_steps: bool = False
+    decades: int = 0
+
+    def __str__(self) -> str:
+        words = [self.reuse, self.solver, f"order {self.order}" * (self.order > 1)]
+        words += [
+            "full steps" * self.full_steps,
+            f"tolerance × 1e{self.decades}" * bool(self.decades),
+        ]
+        return ", ".join(filter(None, words))
+
+
 @dataclass(frozen=True)
 class Settings:
     """What a user may vary.
@@ -16,18 +42,24 @@ class Settings:
     Attributes:
         depth: For the methods with a fixed depth.
         linear_solver: For P on a saddle point: "lu", or "schur" for FGMRES with a field split.
-        time_limit: Seconds after which a baseline may give up in the middle of a step.
+        time_limit: Processor seconds after which a baseline may give up in the middle of a step.
         options: Further keywords for the plug-in.
+        tuning: The expert's choices.
     """
 
     depth: int = 10
     linear_solver: str = "lu"
     time_limit: float = float("inf")
     options: dict[str, Any] = field(default_factory=dict)
+    tuning: Tuning | None = None
 
 
 class Work(NamedTuple):
-    """What one step took. ``split`` has seconds by part, as far as they are known."""
+    """What one step took.
+
+    ``split`` has seconds by part, as far as they are known. ``iterations`` is the count that the
+    solver reports to a script, if that is not ``sub_iterations``.
+    """
 
     converged: bool
     sub_iterations: int
@@ -35,6 +67,8 @@ class Work(NamedTuple):
     jacobians: int
     note: str = ""
     split: dict[str, float] | None = None
+    iterations: int | None = None
+    residuals: int | None = None
 
 
 Stepper = Callable[[], Work]

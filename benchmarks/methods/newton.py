@@ -2,17 +2,44 @@
 
 import math
 from collections.abc import Callable
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any
 
-from dolfinx.fem.petsc import NonlinearProblem
+from dolfinx.fem.petsc import NonlinearProblem, assign
+from petsc4py import PETSc
 
 from benchmarks.cases import Case
 from benchmarks.methods import LU, Settings, Stepper, Work, krylov
 from benchmarks.methods.petsc import new_prefix, options_under
 
+NATIVE = {"cffi_extra_compile_args": ["-O3", "-march=native", "-g0"]}
 
-def stock_problem(case: Case, options: dict[str, Any]) -> Any:
+
+def snes_problem(case: Case, problem_class: Any, **keywords: Any) -> Any:
+    """DOLFINx's NonlinearProblem, or a class with its arguments, posed as a script would."""
+    problem = problem_class(
+        case.F,
+        case.u,
+        bcs=case.bcs,
+        J=case.J,
+        entity_maps=case.entity_maps,
+        petsc_options_prefix=new_prefix(),
+        **keywords,
+    )
+    if (update := case.before_residual) is not None:
+        _, (residual, arguments, named) = problem.solver.getFunction()
+
+        def wrapped(snes: Any, x: Any, b: Any) -> None:
+            x.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+            assign(x, case.u)
+            update()
+            residual(snes, x, b, *arguments, **named)
+
+        problem.solver.setFunction(wrapped, problem.b)
+    return problem
+
+
+def stock_problem(case: Case, options: dict[str, Any], jit_options: Any = None) -> Any:
     """DOLFINx's NonlinearProblem with the case's tolerance, and full steps by default."""
     on_residual = case.stop_on == "residual"
     options = {
@@ -24,31 +51,29 @@ def stock_problem(case: Case, options: dict[str, Any]) -> Any:
         "snes_max_linear_solve_fail": 1,
         **options,
     }
-    problem = NonlinearProblem(
-        case.F, case.u, bcs=case.bcs, petsc_options_prefix=(prefix := new_prefix())
-    )
-    with options_under(prefix, options):
+    problem = snes_problem(case, NonlinearProblem, jit_options=jit_options)
+    with options_under(problem.solver.getOptionsPrefix(), options):
         problem.solver.setFromOptions()
     return problem
 
 
 def give_up_after(snes: Any, seconds: float) -> None:
     """End a race that is lost. This reads the clock, so it is for one rank only."""
-    deadline = perf_counter() + seconds
+    deadline = process_time() + seconds
 
     def monitor(solver: Any, *_: Any) -> None:
-        if perf_counter() > deadline and not solver.getConvergedReason():
+        if process_time() > deadline and not solver.getConvergedReason():
             solver.setConvergedReason(solver.ConvergedReason.DIVERGED_MAX_IT)
 
     if math.isfinite(seconds):
         snes.setMonitor(monitor)
 
 
-def newton(options: dict[str, Any]) -> Callable[[Case, Settings], Stepper]:
+def newton(options: dict[str, Any], jit_options: Any = None) -> Callable[[Case, Settings], Stepper]:
     """The method that these PETSc options describe."""
 
     def factory(case: Case, settings: Settings) -> Stepper:
-        problem = stock_problem(case, options)
+        problem = stock_problem(case, options, jit_options)
         snes, tally = problem.solver, {"residual": 0.0, "jacobians": 0.0}
         _, (residual, *residual_arguments) = snes.getFunction()
         *_, (jacobian, *jacobian_arguments) = snes.getJacobian()

@@ -10,6 +10,7 @@ import dolfinx_aa
 from benchmarks.cases import Case
 from benchmarks.methods import LU, SCHUR, Settings, Stepper, Work
 from benchmarks.methods.petsc import options_under
+from benchmarks.methods.script import scripted
 
 
 def plugin(case: Case, petsc_options: dict[str, Any], atol: float = 0.0, **options: Any) -> Stepper:
@@ -25,18 +26,38 @@ def plugin(case: Case, petsc_options: dict[str, Any], atol: float = 0.0, **optio
 
     def step() -> Work:
         solver.solve(case.u)
-        result = solver.result
-        assert result is not None
-        note = result.operator if result.converged else result.reason.name.lower()
-        counts = result.sub_iterations, result.linear_iterations, result.jacobian_assemblies
-        timings = getattr(result, "timings", None)
-        return Work(result.converged, *counts, note, timings and timings._asdict())
+        return _work(solver.result)
 
     return step
 
 
+def swapped(case: Case, **options: Any) -> Stepper:
+    """The case's script, with the plug-in's class in place of DOLFINx's."""
+    if not hasattr(dolfinx_aa, "NonlinearProblem"):
+        raise NotImplementedError("this version has no NonlinearProblem")
+    classes = dolfinx_aa.NonlinearProblem, dolfinx_aa.AndersonImplicitizedSolver
+    solver, solve = scripted(case, *classes, **options)
+
+    def step() -> Work:
+        seen = solve()
+        return _work(solver.result)._replace(converged=seen.converged, iterations=seen.iterations)
+
+    return step
+
+
+def _work(result: Any) -> Work:
+    note = result.operator if result.converged else result.reason.name.lower()
+    counts = result.sub_iterations, result.linear_iterations, result.jacobian_assemblies
+    timings = getattr(result, "timings", None)
+    split = timings and timings._asdict()
+    residuals = getattr(result, "residual_evaluations", None)
+    return Work(result.converged, *counts, note, split, residuals=residuals)
+
+
 def auto(case: Case, settings: Settings) -> Stepper:
-    """The default, with no option set."""
+    """The default, with no option of its own set. A case's script keeps its settings."""
+    if case.script:
+        return swapped(case, **settings.options)
     return plugin(case, {}, **settings.options)
 
 

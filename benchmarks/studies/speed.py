@@ -1,4 +1,4 @@
-"""The default solver against the fastest stock configuration, at equal error."""
+"""The default solver against the expert, at equal error."""
 
 import tempfile
 from dataclasses import replace
@@ -12,10 +12,12 @@ from dolfinx import fem
 
 from benchmarks import peers, records, registry
 from benchmarks.cases import Case, Setup
-from benchmarks.methods import Settings
+from benchmarks.methods import LU
+from benchmarks.methods.newton import NATIVE, newton
 from benchmarks.methods.plugin import auto
-from benchmarks.report import Report, log_scale, new_figure, write_csv
-from benchmarks.run import march, relative_error, tight_newton, warm_up
+from benchmarks.references import cached, reference
+from benchmarks.report import Report, log_scale, new_figure, tick_doublings, write_csv
+from benchmarks.run import march, relative_error
 
 SET_3D = [
     "p-laplacian-1e-4",
@@ -37,37 +39,31 @@ HARD_SET: dict[str, tuple[str, dict[str, Any]]] = {
     "diffusion-steady": ("diffusion-steady", {}),
     "diffusion-1000": ("diffusion-1000", {}),
 }
+PLAN = {name: (name, dict[str, Any]()) for name in SET_3D} | HARD_SET
 
 
-def speed(size: str, report: Report) -> None:
+def speed(size: str, report: Report, cases: list[str] | None = None, race: bool = False) -> None:
     """The two sets. `study levers` and `study costs` say where the speed comes from."""
-    plan = {name: (name, dict[str, Any]()) for name in SET_3D} | HARD_SET
     rows, all_peers = [], []
-    for label, (name, changes) in plan.items():
-        case = registry.find("cases", name)(Setup(size, **changes))
-        if name == "airfoil":
-            case = developed(case, size)
-        row, raced = measure(case)
+    for label in registry.chosen(cases, PLAN):
+        case, name = prepared(label, size), PLAN[label][0]
+        row, raced = measure(case, registry.find("cases", name), (label, size), race)
         compiling = first_compilation(name) if label in SET_3D and size == "full" else np.nan
-        rows.append(
-            {
-                "set": "3D" if label in SET_3D else "hard",
-                "case": label,
-                **row,
-                "compile_s": compiling,
-            }
-        )
+        kind = "3D" if label in SET_3D else "hard"
+        rows.append({"set": kind, "case": label, **row, "compile_s": compiling})
         all_peers += [{"case": label, **peer} for peer in raced]
         print(f"{label}: {row['speed_up']:.1f} times {row['peer']}", flush=True)
         write_csv(pd.DataFrame(rows), report.folder / "speed.csv")
 
     table = pd.DataFrame(rows)
-    mean = geometric_mean(table[table.set == "3D"].speed_up)
-    report.table(
-        "speed", table, f"Against the fastest peer. Geometric mean on the 3D set: {mean:.1f}"
-    )
+    means = [
+        f"{kind} set {geometric_mean(group.speed_up):.1f}" for kind, group in table.groupby("set")
+    ]
+    caption = f"Against the expert. Geometric means: {', '.join(means)}"
+    report.table("speed", table, caption, markdown=True)
     report.text(
-        "lu_scaled: one LU iteration was timed, and multiplied by a low estimate of the count."
+        "lu_scaled: one LU iteration was timed, and multiplied by a low estimate of the count. "
+        f"A failure counts as a speed-up of {peers.FAILURE}."
     )
     figure, (axes,) = new_figure(width=7.5, height=4.8)
     axes.bar_label(
@@ -77,53 +73,65 @@ def speed(size: str, report: Report) -> None:
     axes.axvline(1, color="black")
     axes.invert_yaxis()
     axes.set(
-        xlabel="speed-up over the fastest stock DOLFINx, at equal error",
+        xlabel="speed-up over the expert, at equal error",
         title="3D set (blue) and hard set (orange)",
     )
-    axes.set_xlim(0.5, 1.3 * table.speed_up.max())
+    axes.set_xlim(min(0.5, 0.8 * table.speed_up.min()), 1.3 * max(table.speed_up.max(), 1))
     log_scale(axes.xaxis)
-    axes.set_xticks([0.5, 1, 2, 4, 8, 16])
+    tick_doublings(axes.xaxis)
     report.figure("speed", figure)
-    report.table("peers", pd.DataFrame(all_peers), "Every peer")
+    report.table("peers", pd.DataFrame(all_peers), "Every run of the expert", prints=False)
+
+
+def prepared(label: str, size: str) -> Case:
+    """One case of the two sets, in the state from which it is timed."""
+    name, changes = PLAN[label]
+    case = registry.find("cases", name)(Setup(size, **changes))
+    return developed(case, size) if name == "airfoil" else case
 
 
 def developed(case: Case, size: str) -> Case:
     """The flow once its impulsive start has passed."""
-    march(replace(case, steps=8 if size == "full" else 4), auto, keep_state=True, label="start")
+    start = replace(case, steps=8 if size == "full" else 4)
+
+    def compute() -> list[np.ndarray]:
+        march(start, newton(LU, NATIVE), keep_state=True, label="start")
+        return case.state()
+
+    case.restore(cached("start", start, registry.find("cases", "airfoil"), compute))
     return case
 
 
-def measure(case: Case) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-    """One row of the table, and the rows of the race."""
-    reference = tight_newton(case, "reference")
-    exact = reference.final
-    warm_up(case, auto, steps=case.steps)
-    run = march(case, auto)
-    winner, raced = peers.race(case, reference)
-    if not (run.converged and winner):
-        return {"peer": "a side failed", "speed_up": np.nan}, raced
-    ours = peers.Entry("auto", auto, run, relative_error(case, run.final, exact))
-    allowed = max(ours.error, winner.error)
-    sides = [peers.loosened(case, entry, exact, allowed) for entry in (ours, winner)]
+def measure(
+    case: Case, builder: Any = None, key: tuple[str, str] | None = None, race: bool = False
+) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    """One row of the table, and the rows of the expert's runs.
 
-    # Once more, back to back, so that a slow spell of the machine meets both; the best counts.
-    turns = [[march(c, e.method, Settings(depth=20)).seconds for e, c in sides]]
-    turns.append([entry.run.seconds for entry, _ in sides])
-    (ours, _), (peer, _) = sides
-    seconds, peer_seconds = np.min(turns, axis=0)
-    lu_seconds, is_scaled = peers.default_newton(case, reference)
+    The reference is cached if there is a ``builder``, and the finalists if there is a ``key``.
+    """
+    exact, iterations = reference(case, builder)
+    winner, raced = peers.quickest_expert(case, exact, key, race=race)
+    if winner is None:
+        raise RuntimeError(f"No setting of the expert solves the case: {raced}")
+    # The first run compiles. The quicker of the next two counts.
+    run = min([march(case, auto) for _ in range(3)][1:], key=lambda each: each.seconds)
+    error = relative_error(case, run.final, exact) if run.converged else np.nan
+    winner = peers.loosened(case, winner, exact, error)
+    lu_seconds, is_scaled = peers.default_newton(case, iterations)
+    is_right = error <= peers.WRONG_ANSWER
     return {
         "unknowns": case.unknowns,
-        "seconds": seconds,
-        "peer_seconds": peer_seconds,
-        "speed_up": peer_seconds / seconds,
-        "peer": peer.name,
-        "error": ours.error,
-        "peer_error": peer.error,
-        "over_lu": lu_seconds / seconds,
+        "seconds": run.seconds,
+        "peer_seconds": winner.run.seconds,
+        "speed_up": winner.run.seconds / run.seconds if is_right else peers.FAILURE,
+        "peer": str(winner.tuning),
+        "error": error,
+        "peer_error": winner.error,
+        "equal_error": peers.is_equal_error(error, winner.error),
+        "over_lu": lu_seconds / run.seconds if is_right else peers.FAILURE,
         "lu_scaled": is_scaled,
-        "step_in_residuals": seconds / case.steps / stock_residual_seconds(case),
-        "operator": ours.run.note,
+        "step_in_residuals": run.seconds / case.steps / stock_residual_seconds(case),
+        "operator": run.note if is_right else f"failed: {run.note}",
     }, raced
 
 

@@ -23,6 +23,7 @@ _PLANS: dict[
 def study(size: str, report: Report) -> None:
     """The error is against a much finer time step on the same mesh."""
     methods, rows = registry.collect("methods", "METHODS"), []
+    del methods["script"], methods["expert"]  # they need settings that these cases do not have
     for name, (resolutions, end, counts, extra) in _PLANS.items():
         shrink = 1 if size == "full" else 0.25
 

@@ -15,7 +15,9 @@ VERSION = "1"  # raise it when a case changes, or asv will join unlike results
 Table = dict[tuple[str, str], dict[str, Any]]
 
 
-def _tracker(field: str, unit: str) -> Callable[..., float]:
+def tracker(field: str, unit: str) -> Callable[..., float]:
+    """A series that reads one field of the records."""
+
     def track(self: Any, table: Table, case: str, method: str) -> float:
         record = table[case, method]
         if not record["converged"] and method not in MAY_BLOW_UP:  # asv never flags a NaN
@@ -50,10 +52,10 @@ class Steps:
         if table[case, method]["note"].startswith("not applicable"):
             raise NotImplementedError  # how asv is told to skip
 
-    track_sub_iterations = _tracker("sub_iterations", "iterations")
-    track_linear_iterations = _tracker("linear_iterations", "iterations")
-    track_seconds = _tracker("seconds", "seconds")
-    track_time_over_newton = _tracker("ratio", "ratio")
-    track_peak_memory = _tracker("peak_bytes", "bytes")
-    track_error = _tracker("error", "relative")
-    track_drag = _tracker("drag", "force")
+    track_sub_iterations = tracker("sub_iterations", "iterations")
+    track_linear_iterations = tracker("linear_iterations", "iterations")
+    track_seconds = tracker("seconds", "seconds")
+    track_time_over_newton = tracker("ratio", "ratio")
+    track_peak_memory = tracker("peak_bytes", "bytes")
+    track_error = tracker("error", "relative")
+    track_drag = tracker("drag", "force")

@@ -65,7 +65,13 @@ def test_an_interrupted_run_keeps_its_rows(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "arguments", [["compare", "haet"], ["compare", "heat", "--methods", "x"], ["study", "x"]]
+    "arguments",
+    [
+        ["compare", "haet"],
+        ["compare", "heat", "--methods", "x"],
+        ["study", "x"],
+        ["study", "everyday", "--cases", "heat"],
+    ],
 )
 def test_unknown_names_are_refused(arguments):
     assert "is not among the" in python("-m", "benchmarks", *arguments, status=2).stderr
@@ -98,6 +104,6 @@ def test_airfoil_drag_follows_newton(tmp_path):
 
 
 def test_the_race_ends_with_both_sides_accurate():
-    row, peers = measure(registry.find("cases", "diffusion-1000")(Setup("small")))
+    row, peers = measure(registry.find("cases", "diffusion-1000")(Setup("small", resolution=4)))
     assert max(row["error"], row["peer_error"]) < 1e-6
-    assert row["peer"] in [peer["peer"] for peer in peers if peer["outcome"] == "finished"]
+    assert any(row["peer"].startswith(peer["peer"]) for peer in peers if peer["stage"] == "timed")

@@ -93,6 +93,7 @@ def test_a_bad_record_is_named(tmp_path, text):
 
 def test_asv_runs_the_suites(monkeypatch):
     monkeypatch.setenv("BENCHMARK_CASES", "fitzhugh-nagumo")
+    monkeypatch.setenv("BENCHMARK_EVERYDAY", "soap-film")
     results = regressions.results_of(
         subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True).strip()
     )
@@ -102,6 +103,8 @@ def test_asv_runs_the_suites(monkeypatch):
         < results["error", "fitzhugh-nagumo", "imex"]
     )
     assert results["time_over_newton", "fitzhugh-nagumo", "newton"] == 1
+    assert results["error", "soap-film", "auto"] < 1e-6
+    assert 0 < results["added_memory", "soap-film", "script"] < 50e6  # the process has far more
     assert None not in results.values() and not regressions.worse(results, results)
 
 
@@ -116,10 +119,13 @@ def test_asv_runs_the_suites(monkeypatch):
         ({"drag": 0.9999}, True),
         ({"seconds": 2, "time_over_newton": 0.4}, True),
         ({"seconds": 2}, False),
+        ({"added_memory": 60e6}, True),
+        ({"added_memory": 44e6}, False),
     ],
 )
 def test_what_counts_as_a_regression(changes, is_worse):
     before = {"sub_iterations": 100, "drag": 1.0, "seconds": 1.0, "time_over_newton": 0.2}
+    before["added_memory"] = 40e6
     sides = [
         {(name, "airfoil", "auto"): value for name, value in side.items()}
         for side in (before, before | changes)
