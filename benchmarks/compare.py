@@ -17,6 +17,7 @@ from benchmarks.references import ReferenceFailed, reference
 from benchmarks.report import Report, log_scale, new_figure, write_csv
 from benchmarks.run import PARTS, Run, march, warm_up
 
+_PEERS = ["script", "expert"]
 _STEP_COLUMNS = ["method", "step", "time", "converged", "seconds", "sub_iterations"]
 _STEP_COLUMNS += ["linear_iterations", "jacobians", *PARTS, "drag", "lift", "note"]
 _STEP_COLUMNS += ["residuals", "iterations"]
@@ -36,7 +37,8 @@ def compare(
     case = registry.find("cases", name)(setup)
     if not factories:
         known = registry.collect("methods", "METHODS")
-        factories = {m: known[m] for m in (("script", "expert", "auto") if case.script else known)}
+        usual = [*_PEERS, "auto"] if case.script else [m for m in known if m not in _PEERS]
+        factories = {method: known[method] for method in usual}
     settings = replace(settings, tuning=settings.tuning or winners.likely(name, setup.size))
     writes = case.comm.rank == 0
     steps = f"until {case.control.end:g}" if case.control else f"{case.steps} steps of {case.dt:g}"
