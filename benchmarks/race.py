@@ -74,6 +74,8 @@ class Race:
             ]
             for other in others:
                 self._accurate(other._replace(order=best.order, decades=best.decades))
+        for factor in factors[:1] if is_linear else ():  # an exact solve needs no guess
+            self._accurate(Tuning(factor.solver, tunings.ONE_SOLVE_KEPT))
         # Plain Newton does not suffer from what the first steps hide, such as a reversed load.
         for first in ranked[:1] if case.script or not self._finished() else ():
             self._climb(Tuning(first.solver, order=min(2, case.steps)))
