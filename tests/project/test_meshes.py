@@ -19,7 +19,8 @@ def measure(tagged, name=None):
 def worst_quality(domain):
     """Volume over that of the regular simplex with the same mean square edge."""
     dim = domain.topology.dim
-    corners = domain.geometry.x[domain.geometry.dofmaps[0][:, : dim + 1], :dim]
+    V = fem.functionspace(domain, ("P", 1))
+    corners = V.tabulate_dof_coordinates()[V.dofmap.list, :dim]
     volume = np.abs(np.linalg.det(corners[:, 1:] - corners[:, :1]))
     squares = ((corners[:, :, None] - corners[:, None]) ** 2).sum(axis=(1, 2, 3)) / (
         dim * (dim + 1)
