@@ -43,9 +43,9 @@ VERSION = require_supported(dolfinx.__version__)
 HAS_SNES_PROBLEM = VERSION >= (0, 10)
 
 NewtonProblem: Any = getattr(
-    fem.petsc, "NewtonSolverNonlinearProblem" if HAS_SNES_PROBLEM else "NonlinearProblem"
+    fem.petsc, "NewtonSolverNonlinearProblem" if HAS_SNES_PROBLEM else "NonlinearProblem", None
 )
-"""The stock problem class of `NewtonSolver`."""
+"""The stock problem class of `NewtonSolver`, or None once DOLFINx has dropped it."""
 
 INTEGRAL_KINDS = [
     kind
