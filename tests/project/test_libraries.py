@@ -1,0 +1,41 @@
+"""The examples for other libraries, against those libraries' own Newton solvers."""
+
+import re
+from importlib.util import find_spec
+
+import pytest
+from support import ROOT, python, with_newton
+
+FESTIM_RESULT = "print(model.solver.solver.getPythonContext().result)"
+
+
+def example(name):
+    library = name.split("_")[0]
+    if not find_spec(library):
+        pytest.skip(f"{library} is not installed")
+    return (ROOT / "examples" / name).read_text()
+
+
+def assert_same_number(label, script, stock_script, ranks=1):
+    ours, stock = (python("-c", text, ranks=ranks).stdout for text in (script, stock_script))
+    assert "residual: fused" in ours and "residual: fused" not in stock
+    found, expected = (float(re.search(rf"{label} (\S+)", text)[1]) for text in (ours, stock))
+    assert found == pytest.approx(expected, rel=1e-7)
+
+
+def test_festim():
+    script = example("festim_permeation.py")
+    stock = script.replace("petsc_options=ANDERSON", "")
+    assert_same_number("trapped atoms", script + FESTIM_RESULT, stock)
+
+
+def test_irksome():
+    assert_same_number("peak", example("irksome_radau.py"), with_newton("irksome_radau.py"))
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_scifem(ranks):
+    script = example("scifem_blocks.py")
+    newton = "scifem.BlockedNewtonSolver(F, [a, b], bcs=bcs, petsc_options=options)"
+    stock = re.sub(r"dolfinx_aa.NonlinearProblem\(.*?\n\)", newton, script, flags=re.DOTALL)
+    assert_same_number("left of b", script, stock.replace("print(solver.result)", ""), ranks)
