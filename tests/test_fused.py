@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import constant, mixed_space, square
+from problems import all_to_first_rank, constant, mixed_space, square
 from ufl import dx, grad, inner
 
 from dolfinx_aa.codegen import kernel, vector
@@ -175,7 +175,9 @@ def test_curved_cells():
     nodes = np.array([[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, -0.1]])
     cells = np.arange(6)[None][: MPI.COMM_WORLD.rank == 0]
     element = ufl.Mesh(basix.ufl.element("P", "triangle", 2, shape=(2,)))
-    domain = mesh.create_mesh(MPI.COMM_WORLD, cells, x=nodes[: 6 * len(cells)], e=element)
+    domain = mesh.create_mesh(
+        MPI.COMM_WORLD, cells, x=nodes[: 6 * len(cells)], e=element, partitioner=all_to_first_rank
+    )
     V = fem.functionspace(domain, ("P", 2))
     form = fem.form(inner(grad(random_function(V)), grad(ufl.TestFunction(V))) * dx)
     assembler, actual = VectorAssembler(RANKS, form), np.zeros(6 * len(V.dofmap.list))
