@@ -16,7 +16,7 @@ from benchmarks.methods.expert import expert, line_search
 from benchmarks.run import march, relative_error
 
 FINALISTS = 2
-_PACE, _HEAD_START = 1.15, 0.15  # a run may lag the leader by these shares of its time and total
+_PACE, _HEAD_START = 1.1, 0.1  # a run may lag the leader by these shares of its time and total
 _HIGHEST_ORDER = 6
 
 
@@ -38,12 +38,13 @@ class Race:
         self._case, self._exact, self._allowed, self._patience = case, exact, allowed, patience
         self._results: dict[tuple[Tuning, int], float] = {}
         self._leaders: dict[int, np.ndarray] = {}
+        self._led_by_factor: set[int] = set()
         self._inaccurate: set[Tuning] = set()
 
     def finalists(self) -> list[Tuning]:
         """The quickest that finish the case accurately, the quickest first."""
         case, solvers = self._case, tunings.linear_solvers(self._case)
-        few, some = (min(case.steps, max(n, case.steps // part)) for n, part in ((2, 10), (6, 4)))
+        few, some = (min(case.steps, max(n, case.steps // part)) for n, part in ((2, 10), (3, 4)))
         is_linear = tunings.is_linear(case)
         start = Tuning("", tunings.ONE_SOLVE_KEPT if is_linear else "Jacobian until slow")
         start = start._replace(order=min(3, case.steps))
@@ -53,14 +54,13 @@ class Race:
         if not ranked:
             start = Tuning("")
             ranked = self._ranked([start._replace(solver=name) for name in solvers], few)
+        heats = self._heats(ranked[0], some) if ranked else []
         # A factor pays off late, so the best one goes on even if it is behind.
-        factors = [t for t in ranked if tunings.is_direct(solvers[t.solver])]
-        heats = []
-        for first in dict.fromkeys(ranked[:1] + factors[:1]):
-            if line_search(case) != "none":
-                first = (self._ranked([first, first._replace(full_steps=True)], some) or [first])[0]
-            heats += [first._replace(reuse=r) for r in tunings.reuses(case, solvers[first.solver])]
-        heats = self._ranked(heats, some)
+        factors = [t for t in ranked if self._is_direct(t)]
+        if heats and factors and factors[0] != ranked[0]:
+            ways = [heats[0].reuse, "Jacobian until very slow", "Jacobian kept"]
+            late = [heats[0]._replace(solver=factors[0].solver, reuse=way) for way in ways]
+            heats = self._ranked(heats + late, some)
 
         for tuning in heats:
             # Whole runs are dear, and long ones tend to want a high order.
@@ -82,6 +82,14 @@ class Race:
             if not self._finished():
                 self._accurate(Tuning(first.solver))
         return self._finished()[:FINALISTS]
+
+    def _heats(self, first: Tuning, steps: int) -> list[Tuning]:
+        """Rank the ways to reuse a Jacobian, with or without the script's line search."""
+        case = self._case
+        if line_search(case) != "none":
+            first = (self._ranked([first._replace(full_steps=True), first], steps) or [first])[0]
+        ways = tunings.reuses(case, tunings.linear_solvers(case)[first.solver])
+        return self._ranked([first, *(first._replace(reuse=way) for way in ways)], steps)
 
     def _climb(self, tuning: Tuning) -> None:
         """Raise the order while that pays, or else lower it."""
@@ -106,6 +114,9 @@ class Race:
                 break
         return tried, seconds
 
+    def _is_direct(self, tuning: Tuning) -> bool:
+        return tunings.is_direct(tunings.linear_solvers(self._case)[tuning.solver])
+
     def _finished(self) -> list[Tuning]:
         return self._ranked(
             [t for t, n in self._results if n == self._case.steps], self._case.steps
@@ -122,8 +133,8 @@ class Race:
         case, leader = self._case, self._leaders.get(steps)
         limits = np.full(steps, self._patience)
         if leader is not None:
-            is_factor = tunings.is_direct(tunings.linear_solvers(case)[tuning.solver])
-            head_start = 1.0 if is_factor and steps < case.steps else _HEAD_START
+            pays_late = self._is_direct(tuning) and steps not in self._led_by_factor
+            head_start = 1.0 if pays_late and steps < case.steps else _HEAD_START
             limits = _PACE * leader + head_start * leader[-1]
         spent = 0.0
 
@@ -150,6 +161,8 @@ class Race:
         if outcome == "finished" and (leader is None or spent < leader[-1]):
             times = itertools.accumulate(row["cpu_seconds"] for row in run.rows)
             self._leaders[steps] = np.array(list(times))
+            if self._is_direct(tuning):
+                self._led_by_factor.add(steps)
         stage = "final" if steps == case.steps else "heat"
         row = {"peer": str(tuning), "stage": stage, "steps": steps, "outcome": outcome}
         self.rows.append(row | {"seconds": spent, "error": error})
