@@ -2,6 +2,7 @@
 
 import signal
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from time import perf_counter
@@ -83,6 +84,11 @@ class Collective:
         if elsewhere := self.first(None):
             raise RuntimeError(f"A callback raised {elsewhere}")
         return value
+
+    def warn(self, message: str, category: type[Warning] = UserWarning, once: bool = False) -> None:
+        """Warn, on the first rank alone if ``once``. A filter that raises does so on all ranks."""
+        is_silent = once and self.rank > 0
+        self.call(lambda: is_silent or warnings.warn(message, category, stacklevel=5))
 
     @contextmanager
     def deferring_interrupts(self) -> Iterator[None]:

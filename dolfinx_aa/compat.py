@@ -122,18 +122,15 @@ def create_vector(form: Any) -> Any:
     return fem.petsc.create_vector(form.function_spaces[0] if VERSION >= (0, 10) else form)
 
 
-def share_line_search(owner: Any, borrower: Any) -> None:
-    """Let calls on one SNES's line search reach another's. Older petsc4py has no such calls."""
-    if hasattr(borrower, "setLineSearch"):
-        borrower.setLineSearch(owner.getLineSearch())
-
-
-def variable_bounds(snes: Any) -> tuple[Any, Any] | None:
-    """A SNES's bounds. Older PETSc cannot tell, but turns a SNES with bounds into a VI solver."""
+def has_bounds(snes: Any, kind: str | None) -> bool:
+    """Whether a SNES of this type has bounds. Older PETSc cannot tell, but makes it a VI solver."""
+    if not hasattr(snes, "getVariableBounds"):
+        return (kind or "").startswith("vi")
     try:
-        return snes.getVariableBounds()
-    except (AttributeError, RuntimeError):
-        return None
+        snes.getVariableBounds()
+    except RuntimeError:
+        return False
+    return True
 
 
 def stock_arguments(callback: Any, stock_name: str) -> dict[str, Any] | None:

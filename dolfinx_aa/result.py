@@ -32,6 +32,9 @@ class Reason(Enum):
         "a field has no time derivative, so the mass operator is singular. "
         "Use implicit='auto' or 'jacobian'"
     )
+    LINE_SEARCH_FAILED = (
+        "the line search found no step that reduces the residual. Try a smaller time step"
+    )
     USER_TEST_FAILED = "the user's convergence test reported divergence. Try a smaller time step"
 
     @property
@@ -77,6 +80,7 @@ class Result:
         reductions: Global reductions made outside PETSc's solvers.
         ghost_exchanges: Forward and reverse exchanges made outside callbacks and PETSc.
         timings: Where the time went.
+        newton_iterations: The iterations that Newton took or would have taken, up to max_it.
     """
 
     converged: bool
@@ -95,6 +99,7 @@ class Result:
     reductions: int
     ghost_exchanges: int
     timings: Timings
+    newton_iterations: int = 0
 
     def __str__(self) -> str:
         return (
@@ -112,11 +117,3 @@ class ConvergenceError(RuntimeError):
     def __init__(self, message: str, result: Any = None) -> None:
         super().__init__(message)
         self.result = result
-
-
-class Breakdown(Exception):
-    """An operator cannot be built or applied. Raised on all ranks, and caught by the solve."""
-
-    def __init__(self, reason: Reason) -> None:
-        super().__init__(reason.value)
-        self.reason = reason

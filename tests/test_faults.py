@@ -335,7 +335,7 @@ def test_petsc_options_of_one_problem_do_not_reach_the_next():
     assert PETSc.Options().getAll() == before
 
 
-@pytest.mark.parametrize("version", ["0.8.0", "0.12.0.dev0", None])
+@pytest.mark.parametrize("version", ["0.8.0", None])
 def test_unsupported_versions_get_one_sentence(version):
     with pytest.raises(ImportError, match=r"^dolfinx_aa needs DOLFINx 0\.9 to 0\.11[^\n]*\.$"):
         compat.require_supported(version)

@@ -54,11 +54,9 @@ def check(form, stock_because=None, **keywords):
         else not assembler.notes
     ), assembler.notes
     expected = fem.assemble_vector(form).array
-    actual, stock = np.zeros((2, len(expected)))
+    actual = np.zeros(len(expected))
     assembler.add_to(actual)
     np.testing.assert_allclose(actual, expected, rtol=1e-11, atol=1e-12 * np.abs(expected).max())
-    assembler.add_stock_to(stock)
-    np.testing.assert_array_equal(stock, expected)
     return assembler
 
 

@@ -200,12 +200,13 @@ def test_messages_of_a_lumped_sub_iteration(depth):
         solver = solver_for(problem, implicit="lumped", depth=depth, max_sub_it=iterations)
         solver.error_on_nonconvergence = False
         solver.solve(problem.u)
-        assert solver.result.sub_iterations == iterations
-        return np.array([solver.result.ghost_exchanges, solver.result.reductions])
+        result = solver.result
+        assert result.sub_iterations == iterations
+        return np.array([result.ghost_exchanges, result.reductions, result.residual_evaluations])
 
     first, last = (1, 4) if depth < 2 else (5, 45)
-    exchanges, reductions = (after(last) - after(first)) / (last - first)
-    assert exchanges == 2
+    exchanges, reductions, residuals = (after(last) - after(first)) / (last - first)
+    assert exchanges == 2 * residuals and residuals < 1.1  # a stall is probed for rounding error
     assert 1 <= reductions <= 2
 
 

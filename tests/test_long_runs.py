@@ -2,6 +2,7 @@
 
 import gc
 import os
+import weakref
 from pathlib import Path
 
 from mpi4py import MPI
@@ -70,7 +71,7 @@ def test_snes_problems_are_freed():
     for _ in range(3):
         nonlinear = snes_problem_for(problem)
         nonlinear.solve()
-        context = nonlinear.solver.getPythonContext()
+        context = weakref.ref(nonlinear.solver.getPythonContext())
         del nonlinear
-        destroyed.append(context._newton is None)
+        destroyed.append(context() is None)
     assert destroyed == [True] * 3

@@ -118,14 +118,16 @@ def test_set_convergence_check(criterion):
     assert_same_answer(problem.u, reference(problems.diffusion))
 
 
-def test_count_is_linearisations_and_the_record_is_true():
+def test_count_is_newtons_and_the_record_is_true():
     problem = problems.diffusion(1e-5)
     solver = solver_for(problem)
-    solver.max_it, solver.atol = 2, 0.0
     stock = NewtonSolver(COMM, stock_problem := newton_problem(problem))
+    solver.max_it, solver.atol = stock.max_it, stock.atol = 2, 0.0
+    expected = stock.solve(problem.u)
+    problem.u.x.array[:] = problem.history[0].x.array
     stock_problem.F(problem.u.x.petsc_vec, stock.b)
     incoming = stock.b.norm()
-    assert solver.solve(problem.u) == (1, True)
+    assert solver.solve(problem.u) == expected
     result = solver.result
     assert result.sub_iterations == len(result.residual_norms) - 1 > solver.max_it
     assert result.residual_norms[0] == pytest.approx(incoming)

@@ -149,7 +149,8 @@ def test_monitors_counts_and_view(tmp_path):
     nonlinear.solve()
     assert isinstance(snes, PETSc.SNES)
     assert seen == list(enumerate(nonlinear.result.residual_norms))
-    assert (snes.getIterationNumber(), snes.getFunctionNorm()) == (1, seen[-1][1])
+    assert snes.getIterationNumber() == nonlinear.result.newton_iterations < len(seen)
+    assert snes.getFunctionNorm() == seen[-1][1]
     path = MPI.COMM_WORLD.bcast(tmp_path / "view.txt")
     viewer = PETSc.Viewer().createASCII(str(path))
     snes.view(viewer)
@@ -186,36 +187,39 @@ def test_force_iteration(forced):
     assert nonlinear.solver.getIterationNumber() == forced
 
 
-def arctangent():
-    """Newton's full steps diverge from here."""
+def arctangent(level=0.0):
+    """Newton's full steps diverge from here. Beyond a level of π/2 there is no root."""
     V = fem.functionspace(problems.square(3), ("P", 1))
     u, v = problems.states(V, lambda x: 4 + x[0], 1)
-    return problems.Problem(ufl.inner(ufl.atan(u - 1), v) * ufl.dx, u, steps=1)
+    return problems.Problem(
+        ufl.inner(ufl.atan(u - 1) - problems.constant(V.mesh, level), v) * ufl.dx, u, steps=1
+    )
 
 
 @needs_snes_problem
 @pytest.mark.real
 @pytest.mark.parametrize("way", ["options", "calls"])
-def test_the_users_line_search_is_the_last_resort(way):
+def test_the_users_line_search_shortens_newtons_steps(way):
     problem = arctangent()
     nonlinear = snes_problem_for(
         problem, {"snes_linesearch_type": "bt"} if way == "options" else {}
     )
     if way == "calls":
         nonlinear.solve()
-        assert nonlinear.solver.getConvergedReason() < 0
+        assert nonlinear.solver.getIterationNumber() == nonlinear.solver.max_it  # Newton fails
         problem.u.interpolate(lambda x: 4 + x[0])
         nonlinear.solver.setType("newtonls")
         nonlinear.solver.getLineSearch().setType("bt")
     nonlinear.solve()
-    assert (nonlinear.result.converged, nonlinear.result.operator) == (True, "newton")
+    assert nonlinear.result.converged and "newton" in nonlinear.result.operators
+    assert nonlinear.solver.getIterationNumber() < 12
     np.testing.assert_allclose(problem.u.x.array, 1, atol=1e-8)
 
 
 @needs_snes_problem
 @pytest.mark.real
 def test_error_if_not_converged():
-    problem = arctangent()
+    problem = arctangent(2.0)
     before = problem.u.x.array.copy()
     nonlinear = snes_problem_for(problem, {"snes_error_if_not_converged": True})
     with pytest.raises(PETSc.Error, match="smaller time step") as caught:
@@ -242,7 +246,7 @@ def test_bounds_go_to_petsc_with_a_notice(options, recwarn):
 
 
 @pytest.mark.real
-def test_an_owned_snes_reaches_its_last_resort():
+def test_an_owned_snes_has_newtons_line_search():
     problem = arctangent()
     own, u = HandWritten(problem), problem.u
     snes = PETSc.SNES().create(MPI.COMM_WORLD)
@@ -253,10 +257,7 @@ def test_an_owned_snes_reaches_its_last_resort():
     snes.setType("python")
     snes.setPythonContext(dolfinx_aa.AndersonSNES())
     snes.solve(None, u.x.petsc_vec)
-    assert (snes.getConvergedReason() > 0, snes.getPythonContext().result.operator) == (
-        True,
-        "newton",
-    )
+    assert snes.getConvergedReason() > 0 and "newton" in snes.getPythonContext().result.operators
     np.testing.assert_allclose(u.x.array, 1, atol=1e-8)
     snes.destroy()
 

@@ -168,6 +168,8 @@ def _nonlinear_problem(
     nonlinear = kind(
         problem.F, problem.u, bcs=problem.bcs, petsc_options_prefix="drawn_", petsc_options=options
     )
+    for name in options:  # the stock class leaves them behind, for the next problem to inherit
+        stack.callback(PETSc.Options("drawn_").delValue, name)
     record = (lambda: nonlinear.result) if plugin else None
     return _snes_call(nonlinear.solver, settings, nonlinear.solve, record)
 

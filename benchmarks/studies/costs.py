@@ -9,19 +9,16 @@ import pandas as pd
 from dolfinx import fem
 
 from benchmarks import records, registry
-from benchmarks.cases import Case, Setup
-from benchmarks.methods import Settings, Stepper, Work, krylov
-from benchmarks.methods.newton import newton, stock_problem
+from benchmarks.cases import Setup
+from benchmarks.methods import Settings, krylov
+from benchmarks.methods.newton import newton
 from benchmarks.methods.plugin import auto, plugin
 from benchmarks.report import Report
 from benchmarks.run import PARTS, Method, march, warm_up
 from benchmarks.studies.speed import HARD_SET, best_time, developed, stock_residual_seconds
 from dolfinx_aa.codegen.vector import VectorAssembler
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.interfaces.snes_host import SnesHost
 from dolfinx_aa.linalg.compact import DEEPEST
-from dolfinx_aa.nonlinear.predictor import Predictor
-from dolfinx_aa.problem.system import System
 
 _FORMS = ["p-laplacian-1e-4", "diffusion-1e-4", "allen-cahn", "diffusion-p2", "neo-hookean"]
 _LAGGED = {"snes_lag_jacobian": 10, "snes_lag_jacobian_persists": True}
@@ -110,29 +107,6 @@ def _overhead(name: str, size: str, dt: float) -> float:
     return np.nan
 
 
-def predicted_newton(case: Case, settings: Settings) -> Stepper:
-    """Lagged inexact Newton on the stock assembler, started from the plug-in's own prediction."""
-    problem = stock_problem(case, krylov(case.is_symmetric, "jacobi", 1e-3) | _LAGGED)
-    host = SnesHost(problem.solver, None, None, problem.x, case.u)
-    system = System(Collective(case.comm), host, fused=False)
-    predictor = Predictor(system, None)
-
-    def step() -> Work:
-        incoming = case.u.x.array.copy()
-        start, norm = system.start_from(incoming)
-        with np.errstate(all="ignore"):
-            case.u.x.array[:] = predictor.guess(incoming, start).x
-            problem.solver.setTolerances(rtol=0, atol=case.rtol * norm)
-            problem.solve()
-            end = start._replace(x=case.u.x.array.copy(), residual=problem.b.array.copy())
-            predictor.record(incoming, start, end)
-        return Work(
-            problem.solver.getConvergedReason() > 0, problem.solver.getIterationNumber(), 0, 0
-        )
-
-    return step
-
-
 def levers(size: str, report: Report) -> None:
     """Time with one lever changed, over the default's."""
     changes: dict[str, dict[str, Any]] = {
@@ -151,7 +125,6 @@ def levers(size: str, report: Report) -> None:
             label: (auto, o) for label, o in changes.items()
         }
         variants["lagged Newton"] = newton(krylov(case.is_symmetric, "jacobi", 1e-3) | _LAGGED), {}
-        variants["lagged Newton, same predictor"] = predicted_newton, {}
         warm_up(case, auto, steps=case.steps)
         default = min(march(case, auto).seconds for _ in range(2))
         runs = {

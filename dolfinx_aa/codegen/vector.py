@@ -59,10 +59,6 @@ class VectorAssembler:
         """Add this rank's contributions to ``out``, which has owned and ghost entries."""
         self._add(out, self.kernels, self.stock)
 
-    def add_stock_to(self, out: np.ndarray) -> None:
-        """`add_to`, with the stock assembler for the whole form."""
-        self._add(out, [], self._form)
-
     def _add(self, out: np.ndarray, kernels: list[Kernel], stock: Any) -> None:
         constants = compat.pack_constants(self._form)
         for kernel in kernels:

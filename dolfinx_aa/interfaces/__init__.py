@@ -1,1 +1,1 @@
-"""The three ways in: like NewtonSolver, as a SNES, and the script runner."""
+"""The two classes and the SNES type: the user's objects in, callbacks and a request out."""

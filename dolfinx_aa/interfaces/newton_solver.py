@@ -1,5 +1,6 @@
 """The replacement for ``dolfinx.nls.petsc.NewtonSolver``."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
@@ -11,10 +12,11 @@ from petsc4py import PETSc
 from dolfinx_aa.checks import require_integer, require_number
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.interfaces.configuration import Configuration
+from dolfinx_aa.interfaces.newton_callbacks import NewtonCallbacks
 from dolfinx_aa.interfaces.newton_hooks import Hooks, create_jacobian_matrix, create_residual_vector
-from dolfinx_aa.interfaces.newton_host import NewtonHost
-from dolfinx_aa.nonlinear.engine import Engine, linearisations
+from dolfinx_aa.nonlinear.solver import Solver
 from dolfinx_aa.options import NAMES
+from dolfinx_aa.petsc_options import petsc_options_set
 from dolfinx_aa.problem.validation import compile_on, require_unknown
 from dolfinx_aa.result import ConvergenceError, Result
 
@@ -36,7 +38,7 @@ class AndersonImplicitizedSolver:
     """
 
     def __init__(self, comm: MPI.Intracomm, problem: Any, **options: Any) -> None:
-        self._engine, self._created = Engine(), list[Any]()
+        self._solver, self._created = Solver(), list[Any]()
         if not isinstance(comm, MPI.Comm):
             raise TypeError(f"comm must be an MPI communicator such as mesh.comm, not {comm!r}.")
         for name in ("F", "J", "form"):
@@ -59,29 +61,34 @@ class AndersonImplicitizedSolver:
         self.result: Result | None = None
         self._ksp = self._own(PETSc.KSP().create(comm))
         self._ksp.setOptionsPrefix("nls_solve_")
-        self._ksp.setType("preonly")
-        self._ksp.getPC().setType("lu")
-        self._ksp.setFromOptions()
+        # As `NewtonSolver` does, overwrite what the script chose for an earlier solver.
+        defaults = {"nls_solve_ksp_type": "preonly", "nls_solve_pc_type": "lu"}
+        for key in filter(PETSc.Options().hasName, defaults):
+            PETSc.Options()[key] = defaults[key]
+        with petsc_options_set(defaults):
+            self._ksp.setFromOptions()
+        if comm.size > 1 and all(isinstance(getattr(problem, n, None), fem.Form) for n in "aL"):
+            _ = self.A, self.b  # making them is collective, and one rank may read them alone
 
     def solve(self, u: fem.Function) -> tuple[int, bool]:
         """Solve into ``u``, from the values that it holds.
 
         Returns:
-            The number of linearisations, and whether the solve converged.
+            The iterations that Newton would have taken, and whether the solve converged.
 
         Raises:
             ConvergenceError: It did not, and ``error_on_nonconvergence`` is set. After any
                 exception ``u`` is as it came in.
         """
         self._check_settings(u)
-        host = NewtonHost(self, u)
+        callbacks = NewtonCallbacks(self, self._comm, self._hooks, u)
         configuration = self._configuration
-        configuration.read_petsc(host.prefix)
+        configuration.read_petsc(callbacks.prefix)
         if u is not self._unknown:
-            self._check_unknown(host, u)
+            self._check_unknown(callbacks, u)
             self._unknown = u
-        result = self.result = self._engine.solve(
-            host, host.request(), configuration.options, configuration.operator_options
+        result = self.result = self._solver.solve(
+            callbacks, callbacks.request(), configuration.options, configuration.operator_options
         )
         if (
             self.report
@@ -89,19 +96,20 @@ class AndersonImplicitizedSolver:
             and log.get_log_level().value <= log.LogLevel.INFO.value
         ):
             log.log(log.LogLevel.INFO, f"dolfinx_aa: {result}")
-        if self.error_on_nonconvergence and not result.converged:
-            self._engine.restore(host)
+        raises = self.error_on_nonconvergence or callbacks.raises_for(result.reason)
+        if raises and not result.converged:
+            self._solver.restore(callbacks)
             raise ConvergenceError(str(result), result)
-        return linearisations(result, self.max_it), result.converged
+        return result.newton_iterations, result.converged
 
     @property
     def krylov_solver(self) -> Any:
         """The PETSc solver for Jacobians. It never solves with a mass matrix."""
-        return self._ksp
+        return copy.copy(self._ksp)  # a reference of the script's own, which it may destroy
 
     @property
     def A(self) -> Any:
-        """The Jacobian matrix, allocated when it is first needed."""
+        """The Jacobian matrix, on one rank allocated only when it is first needed."""
         if self._hooks.matrix is None:
             self._hooks.matrix = self._own(create_jacobian_matrix(self._problem, self._unknown))
         return self._hooks.matrix
@@ -116,17 +124,17 @@ class AndersonImplicitizedSolver:
     def setF(self, F: Callable, b: Any) -> None:
         """Have ``F(x, b)`` assemble the residual into ``b``."""
         self._hooks.residual, self._hooks.vector = F, b
-        self._engine.destroy()
+        self._solver.destroy()
 
     def setJ(self, J: Callable, Jmat: Any) -> None:
         """Have ``J(x, Jmat)`` assemble the Jacobian."""
         self._hooks.jacobian, self._hooks.matrix = J, Jmat
-        self._engine.destroy()
+        self._solver.destroy()
 
     def setP(self, P: Callable, Pmat: Any) -> None:
         """Have ``P(x, Pmat)`` assemble the matrix that preconditions Jacobian solves."""
         self._hooks.preconditioner, self._hooks.preconditioner_matrix = P, Pmat
-        self._engine.destroy()
+        self._solver.destroy()
 
     def set_form(self, form: Callable) -> None:
         """Have ``form(x)`` called before each residual."""
@@ -153,7 +161,7 @@ class AndersonImplicitizedSolver:
 
     def __del__(self) -> None:
         if "_created" in self.__dict__:
-            self._engine.destroy()
+            self._solver.destroy()
             for item in self._created:
                 item.destroy()
 
@@ -184,13 +192,13 @@ class AndersonImplicitizedSolver:
         require_number("relaxation_parameter", self.relaxation_parameter, positive=True)
         require_integer("max_it", self.max_it, 0)
 
-    def _check_unknown(self, host: NewtonHost, u: fem.Function) -> None:
+    def _check_unknown(self, callbacks: NewtonCallbacks, u: fem.Function) -> None:
         comm = u.function_space.mesh.comm
         if MPI.Comm.Compare(self._comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ValueError("comm is not the communicator of u's mesh. Pass mesh.comm.")
         residual = getattr(self._problem, "L", None)
-        if host.forms is not None:
-            jacobian = host.forms.jacobian_diagonal and host.forms.jacobian_diagonal[0]
-            require_unknown(Collective(comm), u, host.forms.residual[0], jacobian, self.fused)
+        if callbacks.forms is not None:
+            jacobian = callbacks.forms.jacobian_diagonal and callbacks.forms.jacobian_diagonal[0]
+            require_unknown(Collective(comm), u, callbacks.forms.residual[0], jacobian, self.fused)
         elif isinstance(residual, fem.Form) and self.b.getSize() != u.x.petsc_vec.getSize():
             raise ValueError("u is in another function space than the problem. Pass its unknown.")

@@ -1,33 +1,40 @@
 """The solve as a PETSc SNES type."""
 
-import warnings
+from collections.abc import Callable
+from time import perf_counter
 from typing import Any
 
 from petsc4py import PETSc
 
 from dolfinx_aa import compat
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.interfaces import libpetsc
 from dolfinx_aa.interfaces.configuration import Configuration
-from dolfinx_aa.interfaces.snes_host import SnesHost
-from dolfinx_aa.nonlinear.engine import Engine, linearisations
+from dolfinx_aa.interfaces.hand_over import petsc_result, why_petsc
+from dolfinx_aa.interfaces.line_search import PetscLineSearch
+from dolfinx_aa.interfaces.snes_callbacks import SnesCallbacks
+from dolfinx_aa.nonlinear.solver import Solver
 from dolfinx_aa.petsc_options import petsc_options_set
-from dolfinx_aa.result import Result
+from dolfinx_aa.result import ConvergenceError, Result
 
 NEWTON_PREFIX = "newton_"
-_OUTER_ONLY = (
-    "snes_python",
-    "snes_monitor",
-    "snes_view",
-    "snes_converged",
-    "snes_error",
-    "snes_test",
-)
+
+
+class SnesConvergenceError(ConvergenceError, PETSc.Error):
+    """A failure that scripts can catch as either."""
+
+    def __init__(self, result: Result) -> None:
+        PETSc.Error.__init__(self, 91)  # PETSC_ERR_NOT_CONVERGED
+        self.result = result
+
+    def __str__(self) -> str:
+        return str(self.result)
 
 
 class AndersonSNES:
     """The context of ``-snes_type python -snes_python_type dolfinx_aa.AndersonSNES``.
 
-    Tolerances, monitors, the convergence test and the KSP are those of the SNES. Its line search
-    and its other ``snes_`` options describe the last resort.
+    Tolerances, monitors, the convergence test, the line search and the KSP are those of the SNES.
 
     Args:
         **options: As for `AndersonImplicitizedSolver`.
@@ -37,12 +44,15 @@ class AndersonSNES:
     """
 
     def __init__(self, **options: Any) -> None:
-        self._configuration, self._engine = Configuration(options), Engine()
+        self._configuration, self._solver = Configuration(options), Solver()
+        self._line_search = PetscLineSearch()
         self.result: Result | None = None
         self._unknown: Any = None
-        self._newton: Any = None
-        self._error: BaseException | None = None
-        self._defers_errors = False
+        self._petsc_type = "newtonls"
+        self._newton_options: dict[str, Any] = {}
+        self._has_warned = False
+        # PETSc would wrap an exception, so `NonlinearProblem.solve` has it put here instead.
+        self._caught: list[BaseException] | None = None
         self._lent_options: dict[str, Any] = {}
 
     def setUnknown(self, u: Any) -> None:
@@ -54,29 +64,19 @@ class AndersonSNES:
 
     def create(self, snes: Any) -> None:
         """Called by PETSc."""
-        if self._newton is None:
-            self._newton = PETSc.SNES().create(snes.comm)
-            self._newton.setType("newtonls")
-        compat.share_line_search(self._newton, snes)
+        if libpetsc.line_search_type(snes) is None:  # Newton's default
+            libpetsc.call("SNESLineSearchSetType", libpetsc.line_search(snes), b"bt")
 
     def setFromOptions(self, snes: Any) -> None:
         """Called by PETSc."""
         prefix = snes.getOptionsPrefix() or ""
         self._configuration.read_petsc(prefix)
-        inherited = {
-            prefix + NEWTON_PREFIX + name: value
+        self._newton_options = {
+            prefix + key.removeprefix(prefix + NEWTON_PREFIX): value
             for key, value in PETSc.Options().getAll().items()
-            if key.startswith(prefix + "snes_")
-            and not (name := key[len(prefix) :]).startswith(_OUTER_ONLY)
-            and (name, value) != ("snes_type", "python")
+            if key.startswith(prefix + NEWTON_PREFIX + "snes_")
         }
-        spare = PETSc.KSP().create(snes.comm)  # a new prefix must not reach the user's KSP
-        self._newton.setKSP(spare)
-        self._newton.setOptionsPrefix(prefix + NEWTON_PREFIX)
-        with petsc_options_set(inherited):
-            self._newton.setFromOptions()
-        spare.destroy()
-        compat.share_line_search(self._newton, snes)
+        self._petsc_type = self._newton_options.pop(prefix + "snes_type", self._petsc_type)
 
     def solve(self, snes: Any, b: Any, x: Any) -> None:
         """Called by PETSc."""
@@ -84,10 +84,12 @@ class AndersonSNES:
             with petsc_options_set(self._lent_options):
                 self._solve(snes, b, x)
         except BaseException as error:
-            if not self._defers_errors:
-                raise
-            self._error = error  # PETSc would wrap it, and the user's `except` would miss it
-            _set_reason(snes, PETSc.SNES.ConvergedReason.DIVERGED_FUNCTION_DOMAIN)
+            if self._caught is not None:
+                self._caught.append(error)
+            elif not (isinstance(error, SnesConvergenceError) and snes.getErrorIfNotConverged()):
+                raise  # else SNESSolve raises its own, and leaves its state in order
+            if not snes.getConvergedReason():
+                _set_reason(snes, PETSc.SNES.ConvergedReason.DIVERGED_FUNCTION_DOMAIN)
 
     def view(self, snes: Any, viewer: Any) -> None:
         """Called by PETSc."""
@@ -99,7 +101,7 @@ class AndersonSNES:
                 f"{n}={'adaptive' if (v := getattr(options, n)) is None else v}"
                 for n in ("depth", "predictor")
             ),
-            f"last resort: {self._newton.getType() if options.operator == 'auto' else 'none'}",
+            f"last resort: {self._petsc_type if options.operator == 'auto' else 'none'}",
         ]
         if result is not None:
             lines += [f"last solve: {result}", *filter(None, [result.evaluator_note])]
@@ -109,32 +111,62 @@ class AndersonSNES:
 
     def reset(self, snes: Any) -> None:
         """Called by PETSc."""
-        self._engine.destroy()
+        self._solver.destroy()
+        self._line_search.destroy()
 
-    def destroy(self, snes: Any) -> None:
-        """Called by PETSc."""
-        self._engine.destroy()
-        if self._newton is not None:
-            self._newton.destroy()
-            self._newton = None
+    destroy = reset
+
+    def _attach(self, snes: Any) -> None:
+        """Take the place of the SNES's present type, and keep all its other settings."""
+        if snes.getType():
+            self._petsc_type = snes.getType()
+        libpetsc.switch_type(snes, "python")
+        snes.setPythonContext(self)
+
+    def _why_petsc(self, snes: Any) -> str | None:
+        return why_petsc(snes, self._petsc_type if snes.getType() == "python" else snes.getType())
+
+    def _hand_over(self, snes: Any, why: str, solve: Callable[[], Any]) -> None:
+        """Give the SNES a type of PETSc's, and call ``solve``."""
+        kind = self._petsc_type if snes.getType() in (None, "python") else snes.getType()
+        if not kind.startswith("vi") and compat.has_bounds(snes, kind):
+            kind = "vinewtonrsls"
+        if not self._has_warned:
+            message = f"dolfinx_aa leaves this solve to PETSc: {why}."
+            Collective(snes.comm.tompi4py()).warn(message, once=True)
+            self._has_warned = True
+        if kind != snes.getType():
+            libpetsc.switch_type(snes, kind)
+        began = perf_counter()
+        try:
+            with petsc_options_set(self._lent_options):
+                solve()
+        finally:
+            self.result = petsc_result(snes, why, perf_counter() - began)
 
     def _solve(self, snes: Any, b: Any, x: Any) -> None:
-        host, configuration = SnesHost(snes, self._newton, b, x, self._unknown), self._configuration
-        configuration.read_petsc(host.prefix)
-        request = host.request()
-        if host.requires_newton and configuration.options.operator != "auto":
-            configuration.options = configuration.options.updated({"implicit": "auto"})
-        if host.requires_newton and self.result is None and snes.comm.rank == 0:
-            why = "the problem has bounds" if host.bounds else "the SNES has an update hook"
-            warnings.warn(f"dolfinx_aa leaves this solve to PETSc: {why}.", stacklevel=2)
-        self.result = result = self._engine.solve(
-            host, request, configuration.options, configuration.operator_options
+        if self._newton_options:
+            with petsc_options_set(self._newton_options, override=True):
+                libpetsc.call("SNESLineSearchSetFromOptions", libpetsc.line_search(snes))
+            self._newton_options = {}
+        if why := self._why_petsc(snes):
+            try:
+                return self._hand_over(snes, why, lambda: snes.solve(b, x))
+            finally:
+                if snes.getType() != "python":
+                    self._attach(snes)
+        callbacks, configuration = SnesCallbacks(snes, b, x, self._unknown), self._configuration
+        configuration.read_petsc(callbacks.prefix)
+        request = callbacks.request(self._line_search)
+        self.result = result = self._solver.solve(
+            callbacks, request, configuration.options, configuration.operator_options
         )
-        if not result.converged and snes.getErrorIfNotConverged():
-            self._engine.restore(host)
-        snes.setIterationNumber(linearisations(result, request.max_it))
-        snes.setFunctionNorm(result.residual_norms[-1])
-        _set_reason(snes, host.code(result.reason, result.residual_norms[-1]))
+        _set_reason(snes, callbacks.report(result))
+        raises = snes.getErrorIfNotConverged() or callbacks.raises_for(result.reason)
+        if raises and not result.converged:
+            self._solver.restore(callbacks)
+            raise SnesConvergenceError(result)
+        return None
 
 
 def _set_reason(snes: Any, code: int) -> None:

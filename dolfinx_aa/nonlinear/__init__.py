@@ -1,1 +1,1 @@
-"""The solve that all ways in share: loop, stopping test, predictor and choice of operator."""
+"""The one iteration that all interfaces share. `loop` has it on one screen."""

@@ -1,188 +1,210 @@
-"""The iteration u ← u - P⁻¹F(u) under Anderson acceleration, from the incoming u to the verdict."""
+"""One solve: sub-iterations where they reach Newton's root, and else Newton's steps."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_aa.nonlinear.policy import Policy
-from dolfinx_aa.nonlinear.progress import Progress, length
-from dolfinx_aa.nonlinear.request import Request, Status
-from dolfinx_aa.nonlinear.stopping import StoppingTest
-from dolfinx_aa.nonlinear.window import Accelerator
-from dolfinx_aa.options import Options
-from dolfinx_aa.preconditioners import Operator
-from dolfinx_aa.preconditioners.linear import FormMatrix
-from dolfinx_aa.problem.system import Iterate, System
-from dolfinx_aa.result import Breakdown, Reason
+from dolfinx_aa import tuning
+from dolfinx_aa.nonlinear.accelerated import Ending, Run, Signal
+from dolfinx_aa.nonlinear.curvature import Curvature
+from dolfinx_aa.nonlinear.history import Stopped
+from dolfinx_aa.nonlinear.newton import NewtonPath
+from dolfinx_aa.nonlinear.request import Norms, Status
+from dolfinx_aa.nonlinear.state import Solve
+from dolfinx_aa.nonlinear.stopping import accuracy_for
+from dolfinx_aa.preconditioners.base import Breakdown
+from dolfinx_aa.problem.problem import Iterate
+from dolfinx_aa.result import Reason
 
-_ROUNDING_CHECK_INTERVAL = 4
+_PINNED_FAILURES = {
+    Signal.ROUNDING: Reason.STAGNATED,
+    Signal.REJECTED: Reason.USER_TEST_FAILED,
+    Signal.NOT_FINITE: Reason.NOT_FINITE,
+    Signal.BREAKDOWN: Reason.LINEAR_SOLVE_FAILED,
+}
+
+
+class Outcome(NamedTuple):
+    """How a solve ended, where, and after how many iterations of Newton's."""
+
+    reason: Reason
+    point: Iterate
+    iterations: int
 
 
 class Loop:
-    """The sub-iterations of one solve.
+    """Moves between the accelerated mode and Newton's."""
 
-    Attributes:
-        start: The incoming u, with the Dirichlet data imposed.
-        test: The stopping test.
-        last_finite: The last values whose residual was finite.
-        residual_norms: ‖F‖ of the incoming u, then after each sub-iteration.
-        operators: The names of those that have run.
-    """
+    def __init__(self, solve: Solve) -> None:
+        self._solve, self._problem, self._request = solve, solve.problem, solve.request
+        self._memory, self._selector = solve.memory, solve.memory.selector
+        self._has_front = False
+        self._curvature: float | None = None
 
-    def __init__(
-        self,
-        system: System,
-        request: Request,
-        options: Options,
-        incoming: np.ndarray,
-        noise: np.ndarray,
-        norm: FormMatrix | None,
-    ) -> None:
-        self.system, self.request, self._limit = system, request, options.max_sub_it
-        self.noise, self._norm = noise, norm
-        self.start, first_norm = system.start_from(incoming)
-        self.sizes = system.layout.norms(self.start.x)[0]
-        self.test = StoppingTest(request, options, first_norm, self.sizes, system.layout.eps)
-        self.last_finite = incoming
-        self.residual_norms = [first_norm]
-        self.operators: list[str] = []
-        self._next_rounding_check = 0
+    def run(self) -> Outcome:
+        """Solve from the incoming u."""
+        path = self._path = NewtonPath(self._solve)
+        if path.is_over:
+            return self._newtons_outcome()
+        if path.norms.residual == 0:
+            return Outcome(Reason.CONVERGED_RESIDUAL, path.point, max(self._request.min_it, 1))
+        try:
+            start = self._first_guess()
+            outcome = start and self._accelerate(*start)
+            has_served = start and outcome is not None
+            fast = tuning.FAST_CONTRACTION if self._request.is_predictable else -math.inf
+            while outcome is None and not path.is_over:
+                point, norm = path.step()
+                is_near = path.contraction < fast + abs(1 - self._request.damping)
+                if (is_near or path.accepted) and not path.is_final:
+                    outcome = self._accelerate(point, norm)
+                    fast *= tuning.FAST_CONTRACTION  # if that failed, Newton must come nearer
+        except Stopped as stop:
+            count = path.count + 1 if stop.reason is not Reason.SUB_ITERATION_LIMIT else math.inf
+            return Outcome(stop.reason, stop.point, int(min(count, self._request.max_it)))
+        except Breakdown as breakdown:  # of a pinned operator
+            return Outcome(breakdown.reason, path.point, 0)
+        curvature = self._curvature if path.first_contraction is None else path.first_contraction
+        self._memory.start_mode.learn(math.inf if curvature is None else curvature, has_served)
+        return outcome or self._newtons_outcome()
 
-    @property
-    def iterations_left(self) -> int:
-        """Sub-iterations that max_sub_it still allows."""
-        return self._limit + 1 - len(self.residual_norms)
+    def _first_guess(self) -> tuple[Iterate, float] | None:
+        """Where the accelerated mode starts, and ‖F‖ there; None if Newton's step comes first."""
+        solve, problem, selector = self._solve, self._problem, self._selector
+        is_auto = self._memory.options.operator == "auto"
+        self._has_front = is_auto and self._memory.fronts.has_front(problem, solve.start)
+        selector.begin(problem, solve.start, users_only=self._has_front or solve.follows_newton)
+        is_wanted = self._memory.start_mode.is_accelerated and self._request.is_predictable
+        is_wanted = (is_wanted and not solve.follows_newton) or not selector.has_jacobian
+        point = self._memory.predictor.guess(problem, solve.start, is_wanted)
+        if not is_wanted:
+            return None
+        if selector.current is None and not self._build(point):
+            return None
+        assert selector.current is not None
+        if selector.current.is_jacobian and selector.built_at is solve.start.newton_x:
+            return None
+        return point, problem.ranks.norm(point.residual)
 
-    def run(
-        self, operator: Operator, point: Iterate, anderson: Accelerator, policy: Policy
-    ) -> tuple[Reason, Iterate]:
-        """Iterate with one operator. Return why that ended, and the solution or best iterate."""
-        system, request = self.system, self.request
-        progress = self.begin(operator, anderson)
-        while True:
-            if not operator.is_diagonal and (reason := self._test_residual(point, progress)):
-                break
-            try:
-                step = self.step(operator, point)
-            except Breakdown as breakdown:
-                self._note(point, math.nan, progress, None)
-                reason = breakdown.reason
-                break
-            products = progress.measure(point, step, anderson)
-            if reason := self._test_step(point, step, progress, policy):
-                break
-            damping = request.damping * policy.damping
-            x = point.x + (step if damping == 1 else damping * step)
-            if products is None:
-                anderson.restart()
+    def _accelerate(self, point: Iterate, norm: float) -> Outcome | None:
+        """Iterate, with a new P as often as that pays. None hands the solve back to Newton."""
+        path, has_jacobian = self._path, self._selector.has_jacobian
+        is_linear = path.is_linear if path.accepted else self._memory.start_mode.is_linear
+        is_exact, reference = is_linear and self._wants_exactness(), path.norms.residual
+        is_sensitive = self._has_front or path.norms.iteration > 0
+        accuracy = accuracy_for(self._request, path.accepted is not None, is_sensitive)
+        damping, retreats = 1.0 if has_jacobian else self._request.damping, 0
+        while self._selector.current is not None or self._build(point):
+            run = Run(
+                self._solve, 0.0 if is_exact else accuracy, path.count, path.accepted, damping
+            )
+            end = run.iterate(point, norm)
+            point, norm = end.point, end.norm
+            if end.signal in (Signal.ACCURATE, Signal.ROUNDING):
+                outcome = self._conclude(end)
+                is_linear = (
+                    self._curvature is not None and self._curvature <= tuning.LINEAR_CURVATURE
+                )
+                if not (outcome and is_linear and self._wants_exactness()) or is_exact or end.step:
+                    return outcome
+                is_exact = True
+            elif has_jacobian:
+                if end.signal not in (Signal.STALE, Signal.BREAKDOWN, Signal.DIVERGED):
+                    return None
+                if not norm < tuning.REAL_PROGRESS * reference:
+                    return None
+                reference = norm
+            elif self._may_retreat(end.signal, retreats):
+                damping, retreats = damping * tuning.RETREAT_DAMPING, retreats + 1
             else:
-                x = anderson.advance(x, products)
-            if request.update is not None:
-                x = request.update(point.x, x)
-            point = system.evaluate(x)
-            self.residual_norms.append(math.nan)
-        return reason, point if reason.converged else progress.best or point
+                return Outcome(_PINNED_FAILURES.get(end.signal, Reason.DIVERGED), point, 1)
+        return None
 
-    def begin(self, operator: Operator, anderson: Accelerator) -> Progress:
-        """Start a run with an empty window."""
-        if operator.name not in self.operators[-1:]:
-            self.operators.append(operator.name)
-        anderson.restart()
-        return Progress(self.system.layout, operator, self.start.x, self.noise, self._norm)
-
-    def step(self, operator: Operator, point: Iterate) -> np.ndarray:
-        """-P⁻¹F, with P the identity in Dirichlet rows."""
-        with self.system.timing_operator():
-            step = operator.step(point.residual, self.test.reduction)
-        constrained = self.system.constrained
-        step[constrained] = -point.residual[constrained]
-        return step
-
-    def status(self, point: Iterate, progress: Progress | None, step: np.ndarray | None) -> Status:
-        """What the user's hooks are told."""
-        iteration = len(self.residual_norms) - 1
-        measured = progress is not None and step is not None
-        return Status(
-            iteration,
-            max(self.system.tally.jacobian_assemblies, min(iteration, 1)),
-            point.x,
-            point.residual,
-            self.residual_norms[-1],
-            float(np.linalg.norm(progress.size if progress and progress.merits else self.sizes)),
-            step,
-            length(progress.errors) if progress and measured else math.inf,
-        )
-
-    def mark_noise(self, progress: Progress) -> None:
-        """Remember fields that hold only rounding error, as no digit of them can be found."""
-        tiny = progress.size <= 1e-10 * progress.size.max()
-        self.noise[:] = tiny & (progress.steps[-1] >= 1e-4 * progress.size)
-
-    def _note(
-        self, point: Iterate, norm: float, progress: Progress, step: np.ndarray | None
-    ) -> None:
-        """Record the residual of a new iterate, once."""
-        if (
-            len(self.residual_norms) > 1
-            and math.isnan(self.residual_norms[-1])
-            and not math.isnan(norm)
-        ):
-            self.residual_norms[-1] = norm
-            if math.isfinite(norm):
-                self.last_finite = point.x
-                if self.request.monitor is not None:
-                    self.request.monitor(self.status(point, progress, step))
-
-    def _test_residual(self, point: Iterate, progress: Progress) -> Reason | None:
-        residual = self.system.layout.norms(point.residual)[0]
-        norm = length(residual)
-        self._note(point, norm, progress, None)
-        if not math.isfinite(norm):
-            return Reason.NOT_FINITE
-        if not progress.merits:
-            self.test.expect(norm)
-        reason = self.test.on_residual(residual, progress, self.noise)
-        return None if point.origin is not None or self._must_go_on() else reason
-
-    def _test_step(
-        self, point: Iterate, step: np.ndarray, progress: Progress, policy: Policy
-    ) -> Reason | None:
-        self._note(point, progress.residual_norms[-1], progress, step)
-        if progress.merits[-1] == math.inf:
-            return Reason.NOT_FINITE
-        if point.origin is None and not self._must_go_on():
-            reason = self.test.on_step(progress, self.noise)
-            if self.request.test is not None and progress.residual_norms[-1] > 0:
-                reason = self.request.test(self.status(point, progress, step))
-                if (
-                    reason
-                    and reason.converged
-                    and not self.test.fields_are_accurate(progress, self.noise)
-                ):
-                    reason = None
-            if reason := reason or self._test_rounding(point, step, progress):
-                return reason
-        if self.iterations_left <= 0:
-            return Reason.SUB_ITERATION_LIMIT
-        return policy.review(progress, self.test.reduction)
-
-    def _must_go_on(self) -> bool:
-        """A user's test has had its iteration 0, with the incoming u."""
-        return self.request.test is not None and len(self.residual_norms) == 1
-
-    def _test_rounding(self, point: Iterate, step: np.ndarray, progress: Progress) -> Reason | None:
-        """End a run that has stalled because nothing is left but rounding error."""
-        iteration = len(self.residual_norms)
-        if not progress.iterations or iteration < self._next_rounding_check:
+    def _conclude(self, end: Ending) -> Outcome | None:
+        """The verdict on an accurate iterate; None unless Newton would have reached this root."""
+        path, request, problem = self._path, self._request, self._problem
+        size = problem.ranks.norm(end.point.x)
+        if path.has_run_off(end.norm, size):
+            return None if self._selector.has_jacobian else Outcome(Reason.DIVERGED, end.point, 1)
+        if path.accepted:
+            bound = max(path.norms.residual, request.residual_tolerance(path.norms.first_residual))
+            is_better = end.norm <= tuning.WITHIN_LUCK * bound
+            return Outcome(path.accepted, end.point, path.count) if is_better else None
+        assert self._selector.current is not None
+        noise = end.norm if end.step else 0.0
+        try:
+            curvature = Curvature(
+                problem,
+                self._selector.current,
+                self._memory.anderson,
+                path.point,
+                end.point,
+                end.floors,
+                noise,
+            )
+            is_checked = self._selector.has_jacobian and path.verdict is None
+            is_newtons = not is_checked or curvature.is_small()
+            if path.norms.iteration == 0:
+                self._curvature = curvature.landings[0].contraction
+            if not is_newtons:
+                return None
+            start = path.norms._replace(solution=size)
+            count, verdict = self._memory.count.predict(
+                request,
+                lambda norms: self._ask(norms, end.point),
+                start,
+                curvature,
+                self._linear_rate(),
+                np.array([noise, end.step]),
+            )
+        except Breakdown:
+            if not self._selector.has_jacobian:
+                raise
             return None
-        tiny = length(progress.steps[-1]) <= self.system.layout.eps**0.75 * progress.size_norm
-        if not tiny or progress.contraction(1) < 0.3:
-            return None
-        self._next_rounding_check = iteration + _ROUNDING_CHECK_INTERVAL
-        if not self.system.is_rounding_error(point):
-            return None
-        self.mark_noise(progress)
-        if self.request.test is not None:
-            progress.errors = progress.steps[-1]
-            return self.request.test(self.status(point, progress, step)) or Reason.STAGNATED
-        return self.test.at_rounding_error(progress) or Reason.STAGNATED
+        is_met = verdict is not None and verdict.converged
+        count = count if is_met and path.verdict is None else request.max_it
+        if reason := end.reason or (verdict if is_met else None):
+            if request.test is not None:  # its last call is at the answer, as under Newton
+                norms = start._replace(iteration=count, residual=end.norm, step=end.step)
+                request.test(Status(norms, end.point.x, end.point.residual, 0 * end.point.x))
+            return Outcome(reason, end.point, count)
+        return None if self._selector.has_jacobian else Outcome(Reason.STAGNATED, end.point, count)
+
+    def _ask(self, norms: Norms, root: Iterate) -> Reason | None:
+        """The script's test on a predicted iterate of Newton's, with vectors of the right size."""
+        if self._request.test is None:
+            return self._request.by_tolerances(norms)
+        start = self._path.point
+        vectors = (start.newton_residual, norms.residual), (root.x - start.newton_x, norms.step)
+        residual, step = (v * (size / (self._problem.ranks.norm(v) or 1.0)) for v, size in vectors)
+        return self._request.test(Status(norms, root.x, residual, step))
+
+    def _linear_rate(self) -> float:
+        callbacks = self._problem.callbacks
+        inexactness = 0.0 if callbacks.is_direct else callbacks.ksp.getTolerances()[0]
+        return abs(1 - self._request.damping) + tuning.KRYLOV_OVERSHOOT * inexactness
+
+    def _wants_exactness(self) -> bool:
+        """Whether Newton would solve a linear problem to rounding error."""
+        return self._selector.has_jacobian and not self._linear_rate()
+
+    def _may_retreat(self, signal: Signal, retreats: int) -> bool:
+        options = self._memory.options
+        has_blown_up = signal in (Signal.DIVERGED, Signal.NOT_FINITE)
+        is_free = not options.is_published_iteration and options.depth != 0
+        return has_blown_up and is_free and retreats < tuning.RETREATS
+
+    def _build(self, point: Iterate) -> bool:
+        try:
+            self._selector.build(self._problem, point)
+        except Breakdown:
+            if not self._selector.has_jacobian:
+                raise
+        return self._selector.current is not None
+
+    def _newtons_outcome(self) -> Outcome:
+        path = self._path
+        reason = path.accepted or path.verdict
+        assert reason is not None
+        return Outcome(reason, path.point, path.count)

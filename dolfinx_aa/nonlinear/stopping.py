@@ -1,160 +1,97 @@
-"""Decides when an iterate is as accurate as the script asked.
+"""Decides when a sub-iterate is as accurate as Newton's answer would be.
 
 Newton overshoots a tolerance that a linearly converging method only just meets, and one field
 can hide another in a norm. So besides the script's own test, the estimated error of every field
-must be small against that field.
+must be small against that field's change in this solve.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 
-from dolfinx_aa.nonlinear.progress import Progress, length, still_noise
+from dolfinx_aa import tuning
+from dolfinx_aa.nonlinear.progress import Progress, length
 from dolfinx_aa.nonlinear.request import Request
-from dolfinx_aa.options import Options
+from dolfinx_aa.problem.problem import Iterate, Problem
 from dolfinx_aa.result import Reason
 
-MARGIN = 0.1
-"""Errors are estimates and add up over steps, so they must beat their tolerance by this much."""
 
-_LOOSEST_IMPLIED = 1e-9  # what an absolute tolerance is taken to ask of a field: the default rtol
-_VANISHED = 1e-3  # a field that shrinks further in one solve is measured against this fraction
-_ROUNDING_ULPS = 100
+def accuracy_for(request: Request, is_accepted: bool, is_sensitive: bool) -> float:
+    """The error to allow in a field, over its change.
 
-
-class StoppingTest:
-    """The test of one solve.
-
-    Attributes:
-        reduction: The factor by which the last iterate tested still had to improve.
+    Args:
+        request: The script's tolerances.
+        is_accepted: Whether this is Newton's own answer, which needs only the tolerance.
+        is_sensitive: Whether later steps are likely to amplify an error.
     """
+    tolerance = request.loosest_rtol or tuning.DEFAULT_RTOL
+    if is_accepted:
+        return tolerance
+    accuracy = min(tolerance, max(tolerance**tuning.OVERSHOOT, tuning.ACCURACY))
+    return min(accuracy, tuning.ACCURACY * tuning.SENSITIVE_ACCURACY) if is_sensitive else accuracy
 
-    def __init__(
-        self,
-        request: Request,
-        options: Options,
-        residual_norm: float,
-        sizes: np.ndarray,
-        eps: float,
-    ) -> None:
-        self._request, self._eps = request, eps
-        self._first_norm, self._first_sizes = residual_norm, sizes
-        self.residual_tolerance = max(request.residual_atol, request.residual_rtol * residual_norm)
-        self._is_plain = options.is_published_iteration and options.operator == "form"
-        self._trusts_residual = self._is_plain or (
-            options.is_published_iteration and len(sizes) == 1
-        )
-        self._first_step: float | None = None
-        self._residual = np.zeros_like(sizes)
-        self.reduction = self._residual_reduction(residual_norm) or 1e-8
 
-    def accepts_incoming(self) -> bool:
-        """Whether Newton would return at once."""
-        return self._first_norm < self.residual_tolerance or self._first_norm == 0
+def field_reduction(progress: Progress, accuracy: float, floors: np.ndarray) -> float:
+    """The factor by which the worst field must still improve; 1 or more if none must."""
+    by_change = accuracy * progress.moved / progress.errors
+    by_rounding = floors / progress.step
+    # 0/0 is a field with no error.
+    return float(np.fmin(np.fmax(by_change, by_rounding), np.inf).min()) if progress.merits else 0.0
 
-    def expect(self, residual_norm: float) -> None:
-        """Set `reduction` for a run that starts from this residual."""
-        self.reduction = self._residual_reduction(residual_norm) or max(
-            self.reduction, min(self._implied_accuracy() * self._first_norm / residual_norm, 0.1)
-        )
 
-    def on_residual(
-        self, residual: np.ndarray, progress: Progress, noise: np.ndarray
-    ) -> Reason | None:
-        """Test on F alone, to save the last solve with P. The errors follow F from the last."""
-        norm = length(residual)
-        if norm == 0 or (self._trusts_residual and norm < self.residual_tolerance):
-            return Reason.CONVERGED_RESIDUAL
-        previous, self._residual = self._residual, residual
-        if not progress.merits:
-            return None
-        errors = progress.errors * np.fmax(residual / previous, 0).max()
-        fields = self._field_reduction(errors, progress, noise)
-        script = self._residual_reduction(norm)
-        if self._request.test is None and script > 1 and fields >= 1:
-            return Reason.CONVERGED_RESIDUAL
-        self.reduction = min(max(script, self._step_reduction(errors, progress)), fields)
-        return None
+def script_reduction(
+    request: Request, progress: Progress, first_norm: float
+) -> tuple[float, Reason]:
+    """The same for the script's tolerances, and the one of them that is nearest to being met."""
+    norm, error = length(progress.residual), length(progress.errors) * progress.norm_ratio
+    by_residual = request.residual_tolerance(first_norm) / norm if norm else math.inf
+    tolerance = request.step_tolerance(progress.moved_in_norm, length(progress.size))
+    by_step = tuning.INCREMENT_MARGIN * tolerance / error if error else 0.0
+    if by_residual > min(by_step, 1):
+        return by_residual, Reason.CONVERGED_RESIDUAL
+    return by_step, Reason.CONVERGED_INCREMENT
 
-    def on_step(self, progress: Progress, noise: np.ndarray) -> Reason | None:
-        """Test a measured iterate."""
-        norm = progress.residual_norms[-1]
-        by_residual = self._residual_reduction(norm)
-        if norm == 0 or (self._trusts_residual and by_residual > 1):
-            return Reason.CONVERGED_RESIDUAL
-        if self._is_plain:
-            return self._on_plain_step(progress)
-        by_step = self._step_reduction(progress.errors, progress)
-        fields = self._field_reduction(progress.errors, progress, noise)
-        self.reduction = min(max(by_residual, by_step), fields)
-        if fields >= 1 and by_residual > 1:
-            return Reason.CONVERGED_RESIDUAL
-        # Small steps count only once this P has been seen to contract, and F has fallen too.
-        if fields >= 1 and by_step > 1 and progress.iterations and norm < 0.1 * self._first_norm:
-            return Reason.CONVERGED_INCREMENT
-        return None
 
-    def fields_are_accurate(self, progress: Progress, noise: np.ndarray) -> bool:
-        """Whether the check on each field passes."""
-        return self._is_plain or self._field_reduction(progress.errors, progress, noise) >= 1
+def is_confirmed(
+    problem: Problem, point: Iterate, earlier: list[np.ndarray], allowed: np.ndarray
+) -> bool:
+    """Whether F itself bears out the small step. A P that is too stiff in some rows would not.
 
-    def at_rounding_error(self, progress: Progress) -> Reason | None:
-        """The verdict on an iterate that cannot be improved: what Newton's tests make of it."""
-        norm, step = progress.residual_norms[-1], length(progress.steps[-1])
-        if norm < max(
-            self.residual_tolerance, self._request.residual_per_step * progress.moved_in_norm
-        ):
-            return Reason.CONVERGED_RESIDUAL
-        if step * progress.norm_ratio < self._step_tolerance(progress):
-            return Reason.CONVERGED_INCREMENT
-        return None
+    Such rows hardly change from one iterate to the next, or have just dropped out of contact. For
+    those that do either, a probe finds how much an allowed error would move them under today's
+    Jacobian, and F must be below that.
 
-    def _on_plain_step(self, progress: Progress) -> Reason | None:
-        if not progress.iterations:
-            return None
-        if self._first_step is None:
-            self._first_step = progress.taken_in_norm
-        request, size = self._request, progress.size_norm
-        tolerance = max(
-            request.step_atol, request.step_rtol * self._first_step, request.step_stol * size
-        )
-        # Anderson's own step can vanish far from the root, so the plain step must be small too.
-        increment = max(progress.taken_in_norm, length(progress.steps[-1]) * progress.norm_ratio)
-        return Reason.CONVERGED_INCREMENT if increment < tolerance else None
+    Args:
+        problem: The problem.
+        point: The iterate.
+        earlier: The residuals of nearby iterates, newest first.
+        allowed: The norm of the error that each field may have.
+    """
+    layout, residual = problem.layout, point.residual
+    counts = np.sqrt(np.maximum(layout.field_sizes, 1))
+    sizes = np.abs(residual)
+    is_large = sizes > layout.spread(tuning.STUCK_ROW * layout.norms(residual)[0] / counts)
+    rows: Any = slice(None)
+    for other in earlier:
+        own, change = sizes[rows], np.abs(residual[rows] - other[rows])
+        doubtful = change < tuning.STUCK_ROW * own
+        doubtful |= (change > tuning.LANDED_ROW * own) & is_large[rows]
+        rows = np.flatnonzero(doubtful) if isinstance(rows, slice) else rows[doubtful]
+    if not problem.ranks.any(sizes[rows].any()):
+        return True
 
-    def _residual_reduction(self, norm: float) -> float:
-        return self.residual_tolerance / norm if norm else math.inf
-
-    def _step_tolerance(self, progress: Progress) -> float:
-        request, size = self._request, progress.size_norm
-        return max(
-            request.step_atol, request.step_rtol * progress.moved_in_norm, request.step_stol * size
-        )
-
-    def _step_reduction(self, errors: np.ndarray, progress: Progress) -> float:
-        error, tolerance = (
-            length(errors) * progress.norm_ratio,
-            self._step_tolerance(progress),
-        )
-        floor = _ROUNDING_ULPS * self._eps * progress.size_norm * progress.norm_ratio
-        target = min(tolerance, max(MARGIN * tolerance, floor))
-        return target / error if error else (math.inf if target else 0.0)
-
-    def _implied_accuracy(self, progress: Progress | None = None) -> float:
-        """The relative accuracy that the script's tolerances amount to."""
-        request = self._request
-        loosest = max(request.residual_rtol, request.step_rtol, request.step_stol, _LOOSEST_IMPLIED)
-        if request.test is not None or progress is None:
-            return loosest
-        size = progress.size_norm * progress.norm_ratio
-        by_step = self._step_tolerance(progress) / size if size else 0.0
-        return min(max(self.residual_tolerance / self._first_norm, by_step), loosest)
-
-    def _field_reduction(self, errors: np.ndarray, progress: Progress, noise: np.ndarray) -> float:
-        sizes = np.maximum(progress.size, _VANISHED * self._first_sizes)
-        if noise.any():
-            sizes = np.where(still_noise(noise, sizes), sizes.max(), sizes)
-        accuracy = max(MARGIN * self._implied_accuracy(progress), 10 * _ROUNDING_ULPS * self._eps)
-        pairs = zip(sizes.tolist(), errors.tolist(), strict=True)
-        ratios = [accuracy * size / error if error else math.inf for size, error in pairs]
-        return 0.0 if math.isnan(sum(ratios)) else min(ratios)
+    shifts = layout.spread(allowed / counts) + tuning.ROUNDING_ULPS * layout.eps * np.abs(point.x)
+    shifts[problem.constrained] = 0
+    stiffness, excess = np.zeros((2, layout.size))
+    for seed in range(2):  # by chance, one probe may not move a row
+        direction = problem.random(seed)
+        direction = shifts * (direction + np.sign(direction) / 2)
+        # Both ways, as a row on the edge of contact is stiff in one of them.
+        ways = (tuning.STUCK_MARGIN, -tuning.STUCK_MARGIN)
+        responses = np.abs([problem.response(point, direction, way) for way in ways])
+        stiffness = np.fmax(stiffness, np.fmin(*responses))
+        excess[rows] = sizes[rows] / np.where(stiffness[rows] > 0, stiffness[rows], np.inf)
+        if np.all(layout.norms(excess)[0] <= tuning.STUCK_MARGIN * counts):
+            return True
+    return False

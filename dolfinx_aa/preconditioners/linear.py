@@ -1,7 +1,7 @@
 """PETSc linear solves on flat arrays."""
 
 import zlib
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from dolfinx import fem
@@ -9,9 +9,21 @@ from petsc4py import PETSc
 
 from dolfinx_aa import compat
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.problem.host import read, write
-from dolfinx_aa.problem.system import System
-from dolfinx_aa.result import Breakdown, Reason
+from dolfinx_aa.preconditioners.base import Breakdown
+from dolfinx_aa.problem.callbacks import read, write
+from dolfinx_aa.problem.problem import Problem
+
+# PETSc's codes for a zero pivot in LU or Cholesky, a failed package, and no convergence.
+_NUMERICAL_ERRORS = (71, 81, 76, 82, 91)
+_KspReason = PETSc.KSP.ConvergedReason
+_LEAVES_A_STEP = _KspReason.DIVERGED_MAX_IT, _KspReason.DIVERGED_BREAKDOWN
+
+
+def raise_as_breakdown(error: Any) -> NoReturn:
+    """Raise a PETSc error as a `Breakdown` if it is numerical, and as it is otherwise."""
+    if error.ierr in _NUMERICAL_ERRORS:
+        raise Breakdown from error
+    raise error
 
 
 def use_pivoting_lu(pc: Any) -> None:
@@ -23,41 +35,47 @@ def use_pivoting_lu(pc: Any) -> None:
             break
 
 
-def is_symmetric(system: System, matrix: Any) -> bool:
-    """Whether aᴴ(Ab) = (Aa)ᴴb for two vectors that vanish in the Dirichlet entries."""
+def times(matrix: Any, values: np.ndarray) -> np.ndarray:
+    """The product of a PETSc matrix with a flat array."""
     vector, product = matrix.createVecs()
-    first = system.random_signs()
-    second = np.roll(first, 1) * np.abs(first)
-    images = []
-    for values in (first, second):
+    try:
         write(vector, values)
         matrix.mult(vector, product)
-        images.append(read(product))
-    vector.destroy()
-    product.destroy()
-    ranks = system.ranks
+        return read(product)
+    finally:
+        vector.destroy()
+        product.destroy()
+
+
+def is_symmetric(problem: Problem, matrix: Any) -> bool:
+    """Whether aᴴ(Ab) = (Aa)ᴴb for two vectors that vanish in the Dirichlet entries."""
+    first = problem.random_signs()
+    second = np.roll(first, 1) * np.abs(first)
+    images = times(matrix, first), times(matrix, second)
+    ranks = problem.ranks
     asymmetry = abs(ranks.dot(first, images[1]) - ranks.dot(images[0], second))
-    return asymmetry <= system.layout.eps**0.6 * ranks.norm(images[0])
+    return asymmetry <= problem.layout.eps**0.6 * ranks.norm(images[0])
 
 
 class LinearSolve:
     """Solves with a KSP, counts its iterations and turns its failures into `Breakdown`."""
 
-    def __init__(self, system: System, template: Any) -> None:
-        self._system = system
+    def __init__(self, template: Any) -> None:
         self._rhs, self._solution = template.duplicate(), template.duplicate()
 
-    def __call__(self, ksp: Any, rhs: np.ndarray, must_converge: bool) -> np.ndarray:
+    def __call__(
+        self, problem: Problem, ksp: Any, rhs: np.ndarray, must_converge: bool
+    ) -> np.ndarray:
         write(self._rhs, rhs)
         self._solution.zeroEntries()
         try:
             ksp.solve(self._rhs, self._solution)
         except PETSc.Error as error:
-            raise Breakdown(Reason.LINEAR_SOLVE_FAILED) from error
-        self._system.tally.linear_iterations += ksp.getIterationNumber()
+            raise_as_breakdown(error)
+        problem.tally.linear_iterations += ksp.getIterationNumber()
         reason = ksp.getConvergedReason()
-        if reason < 0 and (must_converge or reason != PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT):
-            raise Breakdown(Reason.LINEAR_SOLVE_FAILED)
+        if reason < 0 and (must_converge or reason not in _LEAVES_A_STEP):
+            raise Breakdown
         return read(self._solution)
 
     def destroy(self) -> None:
@@ -109,9 +127,9 @@ class FormMatrix:
         self.matrix.mult(self._input, self._output)
         return read(self._output)
 
-    def solver(self, system: System) -> LinearSolve:
+    def solver(self) -> LinearSolve:
         """Work space for solves with this matrix."""
-        return LinearSolve(system, self._input)
+        return LinearSolve(self._input)
 
     def destroy(self) -> None:
         """Free the PETSc objects."""

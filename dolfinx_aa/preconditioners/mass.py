@@ -5,37 +5,46 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_aa import tuning
 from dolfinx_aa.petsc_options import petsc_options_set
-from dolfinx_aa.preconditioners import Operator, lumping
-from dolfinx_aa.preconditioners.linear import FormMatrix, checksum, is_symmetric, use_pivoting_lu
+from dolfinx_aa.preconditioners import lumping
+from dolfinx_aa.preconditioners.base import Breakdown, Preconditioner
+from dolfinx_aa.preconditioners.linear import (
+    FormMatrix,
+    checksum,
+    is_symmetric,
+    raise_as_breakdown,
+    use_pivoting_lu,
+)
 from dolfinx_aa.preconditioners.scale import jacobian_traces, mass_factors
-from dolfinx_aa.problem.system import Iterate, System
-from dolfinx_aa.result import Breakdown, Reason
+from dolfinx_aa.problem.problem import Iterate, Problem
+from dolfinx_aa.result import Reason
 
 SOLVER_PREFIX = "implicit_"
-_MASS_TOLERANCE = 1e-6
-_NEGLIGIBLE_MASS = 1e-8  # of the Jacobian's trace: the noise of a finite difference
 
 
-class ScaledMass(Operator):
+class ScaledMass(Preconditioner):
     """A mass operator times the factor that the residual puts on it."""
 
-    def __init__(self, system: System) -> None:
-        super().__init__(system)
-        self._checked = False
+    is_jacobian = False
+    _checked = False
 
-    def factors(self, point: Iterate, lumps: lumping.Lumping) -> tuple[np.ndarray, np.ndarray]:
+    def factors(
+        self, problem: Problem, point: Iterate, lumps: lumping.Lumping
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The factor's size and phase in each row; 1 in Dirichlet rows."""
-        system, layout = self.system, self.system.layout
-        point = system.exact(point)
-        sizes, phases = mass_factors(system, point, lumps)
+        layout = problem.layout
+        point = problem.exact(point)
+        sizes, phases = mass_factors(problem, point, lumps)
         sizes = np.nan_to_num(sizes, nan=1.0)  # a field with no free entry
         if not self._checked:
-            masses = system.ranks.sum(layout.local_sums(sizes * lumps.diagonal))
-            if np.any(masses <= _NEGLIGIBLE_MASS * np.abs(jacobian_traces(system, point)) + 1e-280):
+            masses = problem.ranks.sum(layout.local_sums(sizes * lumps.diagonal))
+            if np.any(
+                masses <= tuning.NEGLIGIBLE_MASS * np.abs(jacobian_traces(problem, point)) + 1e-280
+            ):
                 raise Breakdown(Reason.NO_TIME_DERIVATIVE)
             self._checked = True
-        sizes[system.constrained] = 1.0
+        sizes[problem.constrained] = 1.0
         return sizes, phases[layout.labels]
 
 
@@ -44,23 +53,19 @@ class LumpedMass(ScaledMass):
 
     name = "lumped"
     is_diagonal = True
+    _geometry: int | None = None
 
-    def __init__(self, system: System) -> None:
-        super().__init__(system)
-        self._geometry: int | None = None
-        self._minus_inverse = np.zeros(0)
-
-    def prepare(self, point: Iterate) -> None:
-        lumps = self.lumps()
-        sizes, phases = self.factors(point, lumps)
+    def build(self, problem: Problem, point: Iterate) -> None:
+        lumps = self.lumps(problem)
+        sizes, phases = self.factors(problem, point, lumps)
         self._minus_inverse = (-1 / (phases * sizes * lumps.diagonal)).astype(point.x.dtype)
 
-    def step(self, residual: np.ndarray, reduction: float) -> np.ndarray:
+    def apply(self, problem: Problem, residual: np.ndarray, rtol: float) -> np.ndarray:
         return self._minus_inverse * residual
 
-    def lumps(self) -> lumping.Lumping:
+    def lumps(self, problem: Problem) -> lumping.Lumping:
         """The unweighted lumped mass on the present geometry."""
-        layout = self.system.layout
+        layout = problem.layout
         geometry = checksum([u.function_space.mesh.geometry.x for u in layout.functions])
         if layout.ranks.any(geometry != self._geometry):
             if lumping.is_nodal(layout):
@@ -74,7 +79,7 @@ class LumpedMass(ScaledMass):
         return self._lumps
 
 
-class FormOperator(Operator):
+class FormOperator(Preconditioner):
     """The matrix of the user's form, as given. It is assembled again only if its data changes.
 
     The default solver is CG with Jacobi if the matrix is symmetric with a positive diagonal, and
@@ -82,46 +87,47 @@ class FormOperator(Operator):
     """
 
     name = "form"
+    is_jacobian = False
 
-    def __init__(self, system: System, matrix: FormMatrix, options: dict[str, Any]) -> None:
-        super().__init__(system)
+    def __init__(self, problem: Problem, matrix: FormMatrix, options: dict[str, Any]) -> None:
+        super().__init__()
         self.matrix, self._options = matrix, options
-        self._solve = matrix.solver(system)
-        self.ksp = PETSc.KSP().create(system.ranks.comm)
-        self.ksp.setOptionsPrefix(system.host.prefix + SOLVER_PREFIX)
+        self._solve = matrix.solver()
+        self.ksp = PETSc.KSP().create(problem.ranks.comm)
+        self.ksp.setOptionsPrefix(problem.callbacks.prefix + SOLVER_PREFIX)
         self.ksp.setOperators(matrix.matrix)
         self._configured = False
 
-    def prepare(self, point: Iterate) -> None:
-        if self.matrix.update(self.system.constrained):
-            self.finish_assembly()
+    def build(self, problem: Problem, point: Iterate) -> None:
+        if self.matrix.update(problem.constrained):
+            self.finish_assembly(problem)
 
-    def finish_assembly(self) -> None:
+    def finish_assembly(self, problem: Problem) -> None:
         """Impose the Dirichlet rows on a new matrix, and choose its solver the first time."""
-        self.matrix.constrain(self.system.constrained)
+        self.matrix.constrain(problem.constrained)
         if self._configured:
             return
         self._configured = True
-        positive = not self.system.ranks.any(np.any(self.matrix.diagonal().real <= 0))
-        if positive and is_symmetric(self.system, self.matrix.matrix):
+        positive = not problem.ranks.any(np.any(self.matrix.diagonal().real <= 0))
+        if positive and is_symmetric(problem, self.matrix.matrix):
             self.ksp.setType("cg")
             self.ksp.getPC().setType("jacobi")
-            self.ksp.setTolerances(rtol=_MASS_TOLERANCE, max_it=2000)
+            self.ksp.setTolerances(rtol=tuning.MASS_RTOL, max_it=2000)
         else:
             self._use_lu()
         # `petsc_options` leave the database as soon as a problem is built, long before this runs.
         with petsc_options_set(self._options):
             self.ksp.setFromOptions()
-            self._set_up()
+            self._set_up(problem)
 
-    def step(self, residual: np.ndarray, reduction: float) -> np.ndarray:
+    def apply(self, problem: Problem, residual: np.ndarray, rtol: float) -> np.ndarray:
         try:
-            return -self._solve(self.ksp, residual, must_converge=True)
+            return -self._solve(problem, self.ksp, residual, must_converge=True)
         except Breakdown:
             if self._options or self.ksp.getType() != "cg":
                 raise
         self._use_lu()
-        return -self._solve(self.ksp, residual, must_converge=True)
+        return -self._solve(problem, self.ksp, residual, must_converge=True)
 
     def destroy(self) -> None:
         for item in (self.ksp, self._solve, self.matrix):
@@ -131,9 +137,9 @@ class FormOperator(Operator):
         self.ksp.setType("preonly")
         use_pivoting_lu(self.ksp.getPC())
 
-    def _set_up(self) -> None:
+    def _set_up(self, problem: Problem) -> None:
         """Nested solvers read their options only now."""
-        pc, layout = self.ksp.getPC(), self.system.layout
+        pc, layout = self.ksp.getPC(), problem.layout
         if pc.getType() == "fieldsplit":
             first = self.matrix.matrix.getOwnershipRange()[0]
             for index, rows in enumerate(layout.splits()):
@@ -143,7 +149,7 @@ class FormOperator(Operator):
         try:
             self.ksp.setUp()
         except PETSc.Error as error:
-            raise Breakdown(Reason.LINEAR_SOLVE_FAILED) from error
+            raise_as_breakdown(error)
 
 
 class ConsistentMass(ScaledMass):
@@ -151,25 +157,25 @@ class ConsistentMass(ScaledMass):
 
     name = "mass"
 
-    def __init__(self, system: System, options: dict[str, Any]) -> None:
-        super().__init__(system)
-        self._unscaled = FormOperator(system, lumping.mass_matrix(system.layout), options)
+    def __init__(self, problem: Problem, options: dict[str, Any]) -> None:
+        super().__init__()
+        self._unscaled = FormOperator(problem, lumping.mass_matrix(problem.layout), options)
 
-    def prepare(self, point: Iterate) -> None:
-        if self._unscaled.matrix.update(self.system.constrained):
-            self._lumps = lumping.lump_matrix(self.system.layout, self._unscaled.matrix)
-            self._unscaled.finish_assembly()
-        sizes, phases = self.factors(point, self._lumps)
+    def build(self, problem: Problem, point: Iterate) -> None:
+        if self._unscaled.matrix.update(problem.constrained):
+            self._lumps = lumping.lump_matrix(problem.layout, self._unscaled.matrix)
+            self._unscaled.finish_assembly(problem)
+        sizes, phases = self.factors(problem, point, self._lumps)
         self._before, self._after = sizes**-0.5, (sizes**-0.5 / phases).astype(point.x.dtype)
 
-    def step(self, residual: np.ndarray, reduction: float) -> np.ndarray:
-        rhs, layout = self._before * residual, self.system.layout
+    def apply(self, problem: Problem, residual: np.ndarray, rtol: float) -> np.ndarray:
+        rhs, layout = self._before * residual, problem.layout
         if layout.count == 1:
-            return self._after * self._unscaled.step(rhs, reduction)
+            return self._after * self._unscaled.apply(problem, rhs, rtol)
         # M does not couple fields, so each can be solved for at unit size and none is hidden.
         norms = layout.norms(rhs)[0]
         sizes = np.where(norms > 0, norms, 1.0)[layout.labels]
-        return self._after * sizes * self._unscaled.step(rhs / sizes, reduction)
+        return self._after * sizes * self._unscaled.apply(problem, rhs / sizes, rtol)
 
     def destroy(self) -> None:
         self._unscaled.destroy()

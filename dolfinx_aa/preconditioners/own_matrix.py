@@ -1,35 +1,36 @@
 """The Jacobian in a single-precision matrix of our own, assembled by the fused kernel."""
 
+from typing import Any
+
 from dolfinx_aa.codegen.matrix import FusedForm, FusedMatrix
 from dolfinx_aa.jit import Unsupported
-from dolfinx_aa.problem.system import Iterate, System
-from dolfinx_aa.result import Breakdown, Reason
+from dolfinx_aa.problem.problem import Iterate, Problem
 
 
 class OwnMatrix:
-    """Compiles at once, and allocates at the first assembly. Construction is collective.
+    """Compiles and allocates at the first assembly.
 
-    Raises:
-        Unsupported: The Jacobian cannot be fused.
+    Attributes:
+        is_possible: False once the Jacobian is known to need the stock assembler.
     """
 
-    def __init__(self, system: System) -> None:
-        forms = system.host.forms
-        blocks = forms.jacobian_diagonal if forms and system.evaluator.name != "stock" else None
-        if not blocks or len(blocks) > 1:
-            raise Unsupported("the Jacobian is blocked, or is not the stock one")
-        self.form = FusedForm(system.ranks, blocks[0], "matrix")
-        self._system = system
+    def __init__(self, problem: Problem) -> None:
+        forms = problem.callbacks.forms
+        blocks = forms.jacobian_diagonal if forms and problem.evaluator.name != "stock" else None
+        self._form: Any = blocks[0] if blocks and len(blocks) == 1 else None
+        self.is_possible = self._form is not None
         self._matrix: FusedMatrix | None = None
 
-    def assemble(self, point: Iterate) -> FusedMatrix:
-        """The matrix at this point. It is the same object every time."""
-        system = self._system
-        try:
-            self._matrix = self._matrix or FusedMatrix(system.ranks, self.form)
-        except Unsupported as refusal:
-            raise Breakdown(Reason.LINEAR_SOLVE_FAILED) from refusal
-        system.tally.jacobian_assemblies += 1
-        system.layout.load(point.x if point.origin is None else point.origin)
-        self._matrix.assemble()
+    def assemble(self, problem: Problem, point: Iterate) -> FusedMatrix | None:
+        """The matrix at this point, always the same object; None if it cannot be fused."""
+        if self._matrix is None and self.is_possible:
+            try:
+                fused = FusedForm(problem.ranks, self._form, "matrix")
+                self._matrix = FusedMatrix(problem.ranks, fused)
+            except Unsupported:
+                self.is_possible = False
+        if self._matrix is not None:
+            problem.tally.jacobian_assemblies += 1
+            problem.layout.load(point.newton_x)
+            self._matrix.assemble()
         return self._matrix

@@ -8,39 +8,43 @@ import numpy as np
 
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.preconditioners.lumping import Lumping, is_nodal
-from dolfinx_aa.problem.system import Iterate, System
+from dolfinx_aa.problem.problem import Iterate, Problem
 
 _MEDIAN_BINS, _MEDIAN_PASSES = 128, 5
 
 
-def field_responses(system: System, point: Iterate, direction: np.ndarray) -> np.ndarray:
+def field_responses(problem: Problem, point: Iterate, direction: np.ndarray) -> np.ndarray:
     """In each field's rows, J times that field's part of ``direction``."""
-    layout = system.layout
+    layout = problem.layout
     responses = np.zeros(layout.size, layout.dtype)
-    for field, nudge in enumerate(system.nudges(point.x)):
+    for field, nudge in enumerate(problem.nudges(point.x)):
         own = layout.labels == field
-        np.copyto(responses, system.response(point, direction * own, nudge), where=own)
-    responses[system.constrained] = 0
+        np.copyto(responses, problem.response(point, direction * own, nudge), where=own)
+    responses[problem.constrained] = 0
     return responses
 
 
-def jacobian_traces(system: System, point: Iterate) -> np.ndarray:
+def jacobian_traces(problem: Problem, point: Iterate) -> np.ndarray:
     """Hutchinson's estimate of the trace of each field's diagonal block."""
-    signs = system.random_signs()
-    return system.ranks.sum(system.layout.local_sums(signs * field_responses(system, point, signs)))
+    signs = problem.random_signs()
+    return problem.ranks.sum(
+        problem.layout.local_sums(signs * field_responses(problem, point, signs))
+    )
 
 
-def mass_factors(system: System, point: Iterate, lumping: Lumping) -> tuple[np.ndarray, np.ndarray]:
+def mass_factors(
+    problem: Problem, point: Iterate, lumping: Lumping
+) -> tuple[np.ndarray, np.ndarray]:
     """The size of the factor in each row, and the sign or complex phase of each field's.
 
     A field's median is robust to boundary terms. Only rows far above it, as in a heavy material,
     keep their own value: too large a P is slow, but too small a P is unstable.
     """
-    layout, ranks = system.layout, system.ranks
+    layout, ranks = problem.layout, problem.ranks
     usable = np.abs(lumping.mass_of_constant) > 0.05 * lumping.diagonal * np.abs(lumping.constant)
     usable &= lumping.constant != 0
-    usable[system.constrained] = False
-    responses = field_responses(system, point, lumping.constant)
+    usable[problem.constrained] = False
+    responses = field_responses(problem, point, lumping.constant)
     if not is_nodal(layout):  # a single row of an edge element says nothing by itself
         energy, mass = (
             ranks.sum(layout.local_sums(usable * lumping.constant.conj() * image))

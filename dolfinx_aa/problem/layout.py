@@ -43,6 +43,8 @@ class Layout:
         fields: Empty if the unknowns are not known; the array is then one field.
         count: Number of fields.
         labels: The field of each entry.
+        field_sizes: The number of entries in each field, on all ranks.
+        may_compile: Whether the user allows code of our own to be compiled.
         blocks: The slice of each unknown.
         native: Compiled passes over such arrays, or None if NumPy must make them.
         exchanges: Ghost exchanges made so far.
@@ -79,6 +81,11 @@ class Layout:
             for label, field in enumerate(self.fields):
                 local[field.function][field.cell_dofs] = label
             self.labels = self.owned(local)
+        self._entries: list[Any] = [slice(None)]
+        if self.count > 1:
+            self._entries = [np.flatnonzero(self.labels == field) for field in range(self.count)]
+        self.field_sizes = ranks.sum(np.bincount(self.labels, minlength=self.count).astype(float))
+        self.may_compile = may_compile
         self.native: Native | None = None
         if may_compile and self.dtype == np.float64:
             with suppress(Unsupported):
@@ -144,6 +151,19 @@ class Layout:
             [(np.ascontiguousarray(v, self.dtype), None) for v in vectors]
         )
         return np.sqrt(self.ranks.sum(squares)).reshape(len(vectors), self.count)
+
+    def largest(self, *vectors: np.ndarray) -> np.ndarray:
+        """The largest magnitude in each field of each vector, in one reduction."""
+        table = np.zeros((self.ranks.size, len(vectors), self.count))
+        for row, vector in zip(table[self.ranks.rank], vectors, strict=True):
+            sizes = np.abs(vector)
+            row[:] = [sizes[entries].max(initial=0.0) for entries in self._entries]
+        return self.ranks.sum(table.ravel()).reshape(table.shape).max(axis=0)
+
+    def spread(self, by_field: np.ndarray) -> np.ndarray:
+        """A number for each field as one for each entry, in a form that broadcasts."""
+        by_field = by_field.astype(np.finfo(self.dtype).dtype, copy=False)
+        return by_field if self.count == 1 else by_field.take(self.labels)
 
     def exchange(self, scatter: Callable[..., None], *arguments: Any) -> None:
         """Make a ghost exchange, counted and timed."""

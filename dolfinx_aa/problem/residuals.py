@@ -7,7 +7,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from dolfinx_aa.codegen.vector import VectorAssembler
-from dolfinx_aa.problem.host import Host
 from dolfinx_aa.problem.layout import Layout
 
 _assemblers: WeakKeyDictionary[Any, VectorAssembler] = WeakKeyDictionary()
@@ -21,24 +20,26 @@ class FormResidual:
     """
 
     def __init__(self, layout: Layout, forms: list[Any], fused: bool) -> None:
-        self._layout = layout
+        self.layout = layout
         self.assemblers = [_assembler(layout, form, fused) for form in forms]
-        self.note = "; ".join(note for each in self.assemblers for note in each.notes)
+        notes = [note for each in self.assemblers for note in each.notes]
+        remarks = dict.fromkeys(remark for each in self.assemblers for remark in each.remarks)
+        self.note = "; ".join([*notes, *remarks])
         some_fused = any(each.kernels for each in self.assemblers)
-        self.name = ("mixed" if self.note else "fused") if some_fused else "stock"
+        self.name = ("mixed" if notes else "fused") if some_fused else "stock"
         self.constrained = np.zeros(0, np.intp)
         self._bcs: list[Any] | None = None
         self._bcs_by_unknown: list[list[Any]] = []
 
-    def __call__(self, host: Host, x: np.ndarray) -> np.ndarray:
-        self._layout.load(x)
-        residual = self._layout.assemble(lambda index, out: self.assemblers[index].add_to(out))
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        self.layout.load(x)
+        residual = self.layout.assemble(lambda index, out: self.assemblers[index].add_to(out))
         residual[self.constrained] = 0
         return residual
 
     def dirichlet_values(self, bcs: list[Any]) -> np.ndarray:
         """Update `constrained`, and return the values that those entries must take."""
-        layout = self._layout
+        layout = self.layout
         if not same_objects(bcs, self._bcs):
             self._find_constrained(bcs)
         values = [np.empty_like(u.x.array) for u in layout.functions]
@@ -49,35 +50,33 @@ class FormResidual:
 
     def _find_constrained(self, bcs: list[Any]) -> None:
         self._bcs, self._bcs_by_unknown, masks = list(bcs), [], []
-        for u in self._layout.functions:
+        for u in self.layout.functions:
             space = u.function_space._cpp_object
             # DOLFINx sorts conditions by space only if there are several unknowns.
-            alone = len(self._layout.functions) == 1
+            alone = len(self.layout.functions) == 1
             own = [bc for bc in bcs if alone or space.contains(_native(bc.function_space))]
             mask = np.zeros(u.x.array.size, bool)
             for bc in own:
                 mask[bc.dof_indices()[0]] = True
             self._bcs_by_unknown.append(own)
             masks.append(mask)
-        self.constrained = np.flatnonzero(self._layout.owned(masks))
+        self.constrained = np.flatnonzero(self.layout.owned(masks))
 
 
 class CallbackResidual:
-    """F from the user's callbacks, called at every evaluation.
+    """What is known of an F that only the user's callback can evaluate.
 
     Attributes:
         constrained: Entries in which F was found to be x - g, as DOLFINx writes Dirichlet rows.
     """
 
     name = "stock"
+    note = "the residual is the user's callback"
 
-    def __init__(self, layout: Layout, note: str) -> None:
-        self._layout, self.note = layout, note
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
         self.constrained = np.zeros(0, np.intp)
         self._bcs: list[Any] | None = None
-
-    def __call__(self, host: Host, x: np.ndarray) -> np.ndarray:
-        return host.residual(x)
 
     def knows_constraints(self, bcs: list[Any] | None) -> bool:
         """Whether `constrained` still holds."""
@@ -87,7 +86,7 @@ class CallbackResidual:
         self, bcs: list[Any] | None, shift: np.ndarray, change: np.ndarray
     ) -> None:
         """Take the rows in which a random ``shift`` of x gave the same ``change`` of F."""
-        tolerance = self._layout.eps**0.4
+        tolerance = self.layout.eps**0.4
         self.constrained = np.flatnonzero(np.abs(change - shift) < tolerance * np.abs(shift))
         self._bcs = None if bcs is None else list(bcs)
 

@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx import la
 
 from dolfinx_aa.codegen.matrix import FusedMatrix
-from dolfinx_aa.problem.system import System
-from dolfinx_aa.result import Breakdown, Reason
+from dolfinx_aa.preconditioners.base import Breakdown
+from dolfinx_aa.problem.layout import Layout
+from dolfinx_aa.problem.problem import Tally
 
 
 class FusedKrylov:
@@ -17,50 +18,51 @@ class FusedKrylov:
 
     Attributes:
         is_symmetric: Whether J is symmetric with a diagonal of one sign, so that CG applies.
+        inverse_diagonal: D⁻¹, and zero in the Dirichlet rows.
     """
 
-    def __init__(self, system: System, iteration_limit: int) -> None:
-        self._system, self._limit = system, iteration_limit
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._ranks = layout, layout.ranks
         self._ghosted: Any = None
-        if system.ranks.size > 1:
-            values = system.layout.functions[0].x
+        if self._ranks.size > 1:
+            values = self._layout.functions[0].x
             self._ghosted = la.vector(values.index_map, values.block_size, np.float32)
         self.is_symmetric = False
 
-    def set_matrix(self, matrix: FusedMatrix) -> None:
-        """Take a newly assembled J."""
-        system, self._matrix = self._system, matrix
+    def set_matrix(self, matrix: FusedMatrix, constrained: np.ndarray, signs: np.ndarray) -> None:
+        """Take a new J, its Dirichlet rows, and random signs that are zero in those."""
+        self._matrix = matrix
         diagonal = self._summed(matrix.diagonal()).copy()
-        diagonal[system.constrained] = np.inf
-        self._inverse = 1 / diagonal
-        if system.ranks.any(not np.isfinite(self._inverse).all()):
-            raise Breakdown(Reason.LINEAR_SOLVE_FAILED)
-        diagonal[system.constrained] = 0
-        weights = diagonal / np.float32(system.ranks.max(np.abs(diagonal).max(initial=0.0)) or 1.0)
-        signs = system.ranks.sum(np.array([(weights > 0).any(), (weights < 0).any()], float))
+        diagonal[constrained] = np.inf
+        self.inverse_diagonal = 1 / diagonal
+        if self._ranks.any(not np.isfinite(self.inverse_diagonal).all()):
+            raise Breakdown
+        diagonal[constrained] = 0
+        weights = diagonal / np.float32(self._ranks.max(np.abs(diagonal).max(initial=0.0)) or 1.0)
+        mixed = self._ranks.sum(np.array([(weights > 0).any(), (weights < 0).any()], float))
         self._weights = np.abs(weights)
 
-        a = system.random_signs().astype(np.float32)
+        a = signs.astype(np.float32)
         b = np.roll(a, 1) * np.abs(a)
         Ja, Jb = self._weights * self._apply(a), self._weights * self._apply(b)
         one_way, other_way, size = self._dots((a, Jb), (b, Ja), (Ja, Ja))
-        self.is_symmetric = not signs.all() and abs(one_way - other_way) <= 1e-4 * math.sqrt(size)
+        self.is_symmetric = not mixed.all() and abs(one_way - other_way) <= 1e-4 * math.sqrt(size)
 
-    def solve(self, rhs: np.ndarray, tolerance: float) -> np.ndarray:
-        """J⁻¹·rhs, until the scaled residual has fallen by ``tolerance``."""
-        scaled = rhs * self._inverse
-        size = self._system.ranks.norm(scaled)
+    def solve(self, rhs: np.ndarray, tolerance: float, limit: int, tally: Tally) -> np.ndarray:
+        """J⁻¹·rhs to a relative ``tolerance``, within ``limit`` products."""
+        scaled = rhs * self.inverse_diagonal
+        size = self._ranks.norm(scaled)
         if size == 0:
             return scaled
         residual, x = (scaled / size).astype(np.float32), np.zeros(len(rhs), np.float32)
         method = self._conjugate_gradients if self.is_symmetric else self._bicgstab
         for products, squared in enumerate(method(x, residual), 1):
-            self._system.tally.linear_iterations += 1
+            tally.linear_iterations += 1
             if squared <= tolerance**2:
                 return np.multiply(x, size, dtype=rhs.dtype)
-            if products >= self._limit or not squared < 1e10:
+            if products >= limit or not squared < 1e10:
                 break
-        raise Breakdown(Reason.LINEAR_SOLVE_FAILED)
+        raise Breakdown
 
     def _conjugate_gradients(self, x: np.ndarray, r: np.ndarray) -> Iterator[float]:
         """In the inner product of D. Yields ‖r‖² after each product."""
@@ -95,21 +97,21 @@ class FusedKrylov:
             direction += r
 
     def _dots(self, *pairs: tuple[np.ndarray, np.ndarray]) -> list[float]:
-        return self._system.ranks.sum(np.array([a @ b for a, b in pairs], float)).tolist()
+        return self._ranks.sum(np.array([a @ b for a, b in pairs], float)).tolist()
 
     def _apply(self, x: np.ndarray) -> np.ndarray:
         if self._ghosted is not None:
             self._ghosted.array[: len(x)] = x
-            self._system.layout.exchange(self._ghosted.scatter_forward)
+            self._layout.exchange(self._ghosted.scatter_forward)
             x = self._ghosted.array
-        return self._inverse * self._summed(self._matrix.times(x))
+        return self.inverse_diagonal * self._summed(self._matrix.times(x))
 
     def _summed(self, local: np.ndarray) -> np.ndarray:
         if self._ghosted is None:
             return local
         self._ghosted.array[:] = local
-        self._system.layout.exchange(self._ghosted.scatter_reverse, la.InsertMode.add)
-        return self._ghosted.array[: self._system.layout.size]
+        self._layout.exchange(self._ghosted.scatter_reverse, la.InsertMode.add)
+        return self._ghosted.array[: self._layout.size]
 
 
 def _ratio(numerator: float, denominator: float) -> float:

@@ -1,12 +1,10 @@
-"""What a way in supplies to the solve."""
+"""What an interface supplies to the solve."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_aa.collective import Collective
 from dolfinx_aa.result import Reason
 
 
@@ -24,7 +22,7 @@ class StockForms(NamedTuple):
     bcs: list[Any]
 
 
-class Host(ABC):
+class Callbacks(ABC):
     """The user's callbacks and linear solver. Arrays hold owned values, block after block.
 
     Attributes:
@@ -35,7 +33,6 @@ class Host(ABC):
         bcs: Conditions that the callbacks probably apply, to tell when they change.
         vector: The PETSc vector that is solved for.
         ksp: The user's linear solver.
-        requires_newton: Whether the script has a hook that only Newton can honour.
         residual_calls: Calls of the user's residual so far.
     """
 
@@ -46,7 +43,6 @@ class Host(ABC):
     bcs: list[Any] | None
     vector: Any
     ksp: Any
-    requires_newton = False
     residual_calls = 0
     _last_evaluated: np.ndarray | None = None
 
@@ -56,16 +52,30 @@ class Host(ABC):
         self.residual_calls += 1
         return self._call_residual(x)
 
-    def _bring_user_state_to(self, x: np.ndarray) -> None:
+    def bring_user_state_to(self, x: np.ndarray) -> None:
         """J and the rest of the script may rely on what F leaves behind, as under Newton."""
         if self.forms is None and x is not self._last_evaluated:
             self.residual(x)
+
+    @property
+    def is_direct(self) -> bool:
+        """Whether the user's solver factors the matrix."""
+        return self.ksp.getPC().getType() in ("lu", "cholesky")
+
+    def report_linear_success(self) -> None:
+        """Scripts check the KSP's reason, though a solve may never have needed the KSP."""
+        if self.ksp.getConvergedReason() <= 0:
+            self.ksp.setConvergedReason(self.ksp.ConvergedReason.CONVERGED_ITS)
+
+    def raises_for(self, reason: Reason) -> bool:
+        """Whether ``ksp_error_if_not_converged`` asks for an exception."""
+        return reason is Reason.LINEAR_SOLVE_FAILED and self.ksp.getErrorIfNotConverged()
 
     @abstractmethod
     def _call_residual(self, x: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def linearise(self, x: np.ndarray) -> Any:
+    def jacobian(self, x: np.ndarray) -> Any:
         """Assemble the Jacobian at x by the user's callbacks, give it to `ksp` and return it."""
 
     @abstractmethod
@@ -73,38 +83,8 @@ class Host(ABC):
         """Write x to the user's vector and functions, and F(x), if known, to their residual."""
 
     @abstractmethod
-    def needs_own_solver(self) -> bool:
-        """Whether a null space is attached, which only `ksp` would respect."""
-
-    @abstractmethod
-    def newton(
-        self, x: np.ndarray, limit: int, on_step: Callable[[np.ndarray, float, int], None]
-    ) -> Reason:
-        """Run the script's own method from x, for at most ``limit`` iterations.
-
-        Args:
-            x: The incoming values.
-            limit: Limit on iterations.
-            on_step: Told each new iterate, its residual norm and its linear iterations.
-        """
-
-
-class RoundingWatch:
-    """Ends a Newton iteration whose steps no longer change x."""
-
-    def __init__(self, ranks: Collective) -> None:
-        self._ranks, self._idle_steps = ranks, 0
-
-    @property
-    def stalled(self) -> bool:
-        """Whether more steps would be wasted."""
-        return self._idle_steps > 3
-
-    def has_stalled(self, step: np.ndarray, x: np.ndarray) -> bool:
-        """Take in one step."""
-        rounding = 1e3 * np.finfo(x.dtype).eps * self._ranks.norm(x)
-        self._idle_steps += bool(self._ranks.norm(step) <= rounding)
-        return self.stalled
+    def has_null_space(self) -> bool:
+        """Whether one is attached to the matrix. Only `ksp` would respect it."""
 
 
 def read(vector: Any) -> np.ndarray:

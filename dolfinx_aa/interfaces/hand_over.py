@@ -1,0 +1,97 @@
+"""The settings of a SNES that only PETSc's own solver can honour."""
+
+from typing import Any
+
+from petsc4py import PETSc
+
+from dolfinx_aa import compat
+from dolfinx_aa.interfaces import libpetsc
+from dolfinx_aa.interfaces.libpetsc import Flag, Handle, Int
+from dolfinx_aa.interfaces.snes_reasons import Code, reason_of
+from dolfinx_aa.result import Result, Timings
+
+_NEWTON_TYPES = (None, "python", "newtonls", "vinewtonrsls", "vinewtonssls")
+_JACOBIAN_TESTS = "snes_test_jacobian", "snes_compare_explicit", "snes_compare_coloring"
+_FINITE_DIFFERENCES = "SNESComputeJacobianDefault", "SNESComputeJacobianDefaultColor"
+_RESIDUALS_PER_ITERATION, _AMPLE_RESIDUALS = 4, 1000
+
+
+def why_petsc(snes: Any, kind: str | None) -> str | None:
+    """Why PETSc must solve this, if it must. ``kind`` is the SNES type that the script chose."""
+    if compat.has_bounds(snes, kind):
+        return "the problem has bounds"
+    if kind not in _NEWTON_TYPES:
+        return f"snes_type {kind} is not Newton with a line search"
+    if snes.hasNPC():
+        return "it has a nonlinear preconditioner"
+    if snes.getUpdate() is not None:
+        return "it has an update hook"
+    return _jacobian_settings(snes) or _line_search_settings(snes) or _test_settings(snes)
+
+
+def _jacobian_settings(snes: Any) -> str | None:
+    if any(libpetsc.get("SNESGetUseMatrixFree", snes, Flag, Flag)) or snes.getUseMF():
+        return "its Jacobian is matrix-free"
+    function = libpetsc.get("SNESGetJacobian", snes, *4 * [Handle])[2]
+    if function is None or function in map(libpetsc.address, _FINITE_DIFFERENCES):
+        return "its Jacobian comes from finite differences"
+    if any(
+        libpetsc.get(f"SNESGetLag{n}", snes, Int) != [1] for n in ("Jacobian", "Preconditioner")
+    ):
+        return "it lags the Jacobian or the preconditioner"
+    if snes.getUseEW():
+        return "it sets its own forcing terms (snes_ksp_ew)"
+    if any(map(PETSc.Options(snes.getOptionsPrefix()).hasName, _JACOBIAN_TESTS)):
+        return "it tests the Jacobian"
+    return None
+
+
+def _line_search_settings(snes: Any) -> str | None:
+    search = libpetsc.line_search(snes)
+    if (kind := libpetsc.line_search_type(snes)) in ("nleqerr", "shell"):
+        return f"its line search is {kind}"
+    if any(
+        libpetsc.get(f"SNESLineSearchGet{when}Check", search, Handle, Handle)[0]
+        for when in ("Pre", "Post")
+    ):
+        return "its line search has a pre-check or a post-check"
+    if kind not in ("basic", "none") and libpetsc.get("SNESGetObjective", snes, Handle, Handle)[0]:
+        return "its line search has an objective"
+    return None
+
+
+def _test_settings(snes: Any) -> str | None:
+    if snes.getNormSchedule() not in (snes.NormSchedule.ALWAYS, snes.NormSchedule.DEFAULT):
+        return "it does not compute every norm"
+    ample = min(_RESIDUALS_PER_ITERATION * snes.getTolerances()[3], _AMPLE_RESIDUALS)
+    if 0 <= snes.getMaxFunctionEvaluations() < ample:
+        return "it limits the residual evaluations"
+    # PETSc's default test, unlike `skip`, has something to say of a zero residual.
+    silence = Code.ITERATING, Code.CONVERGED_ITS
+    if snes.getConvergenceTest() is None and snes.callConvergenceTest(1, 1.0, 1.0, 0.0) in silence:
+        return "it skips the convergence test"
+    return None
+
+
+def petsc_result(snes: Any, why: str, seconds: float) -> Result:
+    """The record of a solve that PETSc has just made."""
+    reason, iterations = reason_of(snes.getConvergedReason()), snes.getIterationNumber()
+    return Result(
+        converged=reason.converged,
+        reason=reason,
+        sub_iterations=iterations,
+        residual_evaluations=snes.getFunctionEvaluations(),
+        jacobian_assemblies=iterations,
+        linear_iterations=snes.getLinearSolveIterations(),
+        residual_norms=(snes.getFunctionNorm(),),
+        seconds=seconds,
+        operator=snes.getType(),
+        operators=(snes.getType(),),
+        evaluator="stock",
+        evaluator_note=f"left to PETSc: {why}",
+        predictor_order=0,
+        reductions=0,
+        ghost_exchanges=0,
+        timings=Timings(0.0, seconds, 0.0, 0.0),
+        newton_iterations=iterations,
+    )

@@ -1,0 +1,88 @@
+"""The calls of PETSc's C interface that petsc4py lacks, or has only in recent versions."""
+
+import ctypes
+from functools import cache
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+Handle = ctypes.c_void_p
+Int: Any = np.ctypeslib.as_ctypes_type(PETSc.IntType)
+Real: Any = np.ctypeslib.as_ctypes_type(PETSc.RealType)
+Flag = ctypes.c_int  # PetscBool is this or narrower, by version
+
+# Symbols are looked up in the libraries that petsc4py links to, so this is its very PETSc.
+_library = ctypes.PyDLL(PETSc.__file__)
+
+
+def call(name: str, *arguments: Any) -> None:
+    """Call a function. A petsc4py object is passed as its handle."""
+    given = (Handle(a.handle) if isinstance(a, PETSc.Object) else a for a in arguments)
+    if code := getattr(_library, name)(*given):
+        raise PETSc.Error(code)
+
+
+def get(name: str, owner: Any, *kinds: Any) -> list[Any]:
+    """Call a getter, and return the values of its outputs, which have these types."""
+    outputs = [kind() for kind in kinds]
+    call(name, owner, *map(ctypes.byref, outputs))
+    return [output.value for output in outputs]
+
+
+def address(name: str) -> int | None:
+    """Where one of PETSc's functions lies."""
+    return ctypes.cast(getattr(_library, name), Handle).value
+
+
+def line_search(snes: Any) -> Handle:
+    """A SNES's line search, which this creates if there is none."""
+    return Handle(get("SNESGetLineSearch", snes, Handle)[0])
+
+
+def line_search_type(snes: Any) -> str | None:
+    """The name of its type, if it has one yet."""
+    (name,) = get("SNESLineSearchGetType", line_search(snes), ctypes.c_char_p)
+    return name and name.decode()
+
+
+def switch_type(snes: Any, kind: str) -> None:
+    """Set a SNES's type and keep its line search, which PETSc would throw away."""
+    search = line_search(snes)
+    call("PetscObjectReference", search)
+    call("SNESLineSearchReset", search)  # its work vectors may be of another type
+    snes.setType(kind)
+    call("SNESSetLineSearch", snes, search)
+    if kind.startswith("vi") and line_search_type(snes) == "bt":  # as a VI solver sets its own
+        call("SNESLineSearchBTSetAlpha", search, Real(0.0))
+    call("PetscObjectDereference", search)
+
+
+def add_to_counters(snes: Any, residuals: int, linear_iterations: int) -> None:
+    """Add to what `getFunctionEvaluations` and `getLinearSolveIterations` return."""
+    if (offset := _counters_offset()) is not None:
+        counters = (Int * 3).from_address(snes.handle + offset)
+        counters[0] += residuals
+        counters[2] += linear_iterations
+
+
+@cache
+def _counters_offset() -> int | None:
+    """PETSc has no setter for these two, which lie on either side of the iteration number.
+
+    Their place is found on a SNES of our own, and used only if the public getters confirm it.
+    """
+    snes, marker, size = PETSc.SNES().create(PETSc.COMM_SELF), 0x5EED5EED, ctypes.sizeof(Int)
+    try:
+        snes.setIterationNumber(marker)
+        offset = 0
+        while Int.from_address(snes.handle + offset + size).value != marker:
+            offset += size
+        counters = (Int * 3).from_address(snes.handle + offset)
+        saved = counters[:]
+        counters[0], counters[2] = 3, 5
+        found = snes.getFunctionEvaluations(), snes.getLinearSolveIterations()
+        counters[:] = saved
+        return offset if found == (3, 5) else None
+    finally:
+        snes.destroy()

@@ -1,0 +1,179 @@
+"""The callbacks of a PETSc SNES, as the solve takes them."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from dolfinx_aa import compat
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.interfaces import libpetsc
+from dolfinx_aa.interfaces.discovery import function_held_by
+from dolfinx_aa.interfaces.line_search import PetscLineSearch
+from dolfinx_aa.interfaces.snes_reasons import CODES, Code
+from dolfinx_aa.nonlinear.request import Request, Status
+from dolfinx_aa.problem.callbacks import Callbacks, StockForms, read, write
+from dolfinx_aa.result import Reason, Result
+
+
+class SnesCallbacks(Callbacks):
+    """One SNES solve.
+
+    Args:
+        snes: The user's SNES.
+        rhs: b in F(x) = b, or None.
+        x: The solution vector.
+        unknown: The function or functions behind x, if the user has named them.
+    """
+
+    def __init__(self, snes: Any, rhs: Any, x: Any, unknown: Any) -> None:
+        self._snes, self._rhs = snes, rhs
+        self.comm, self.ksp, self.vector = snes.comm.tompi4py(), snes.getKSP(), x
+        self.prefix = snes.getOptionsPrefix() or ""
+        self._ranks = Collective(self.comm)
+        self._output, self._function = snes.getFunction()
+        self._matrix, self._preconditioner, self._jacobian = snes.getJacobian()
+        self._user_test = snes.getConvergenceTest()
+        self._codes: dict[Reason, int] = {}
+        self._has_monitor = self._ranks.any(snes.getMonitor())  # perhaps on one rank only
+
+        residual = compat.stock_arguments(self._function, "assemble_residual")
+        jacobian = compat.stock_arguments(self._jacobian, "assemble_jacobian")
+        stock = residual or jacobian or {}
+        self._unknowns = _listed(stock.get("u", unknown))
+        self.functions = self._unknowns or function_held_by(self._function, x.getSize())
+        self.bcs = list(stock["bcs"] or ()) if stock else None
+        self.forms = None
+        if residual and rhs is None:
+            blocks = jacobian["jacobian"] if jacobian else None
+            diagonal = blocks and [
+                row[i] if isinstance(row, list | tuple) else row
+                for i, row in enumerate(_listed(blocks))
+            ]
+            self.forms = StockForms(_listed(residual["residual"]), diagonal, self.bcs or [])
+
+    def request(self, line_search: PetscLineSearch) -> Request:
+        """The SNES's settings, as the solve takes them."""
+        snes = self._snes
+        rtol, atol, stol, max_it = snes.getTolerances()
+        (is_forced,) = libpetsc.get("SNESGetForceIteration", snes, libpetsc.Flag)
+        (divergence,) = libpetsc.get("SNESGetDivergenceTolerance", snes, libpetsc.Real)
+        search = libpetsc.line_search(snes)
+        kind = libpetsc.line_search_type(snes)
+        takes_full_steps = kind in ("basic", "none")
+        return Request(
+            max_it=max_it,
+            min_it=int(bool(is_forced)),
+            residual_atol=atol,
+            residual_rtol=rtol,
+            step_stol=stol,
+            divergence=divergence if divergence > 0 else math.inf,
+            linear_failures=snes.getMaxKSPFailures() if snes.getMaxKSPFailures() > 0 else math.inf,
+            damping=libpetsc.get("SNESLineSearchGetDamping", search, libpetsc.Real)[0],
+            test=self._test if self._user_test else None,
+            monitor=self._monitor,
+            line_search=None if takes_full_steps else partial(line_search.apply, snes),
+            raises=snes.getErrorIfNotConverged(),
+            is_predictable=takes_full_steps or kind == "bt",
+        )
+
+    def report(self, result: Result) -> int:
+        """Leave the SNES's counters as a script expects them; return PETSc's number for the end."""
+        snes, reason, count = self._snes, result.reason, result.newton_iterations
+        snes.setIterationNumber(count)
+        snes.setFunctionNorm(result.residual_norms[-1])
+        linear_iterations = max(result.linear_iterations, count)
+        libpetsc.add_to_counters(snes, result.residual_evaluations, linear_iterations)
+        if reason is Reason.CONVERGED_RESIDUAL and result.residual_norms[-1] < snes.atol:
+            return Code.CONVERGED_FNORM_ABS
+        return self._codes.get(reason, CODES[reason])
+
+    def _call_residual(self, x: np.ndarray) -> np.ndarray:
+        write(self.vector, x)
+        if self._function is None:  # set from C
+            self._snes.computeFunction(self.vector, self._output)
+            return read(self._output)
+        self._call(self._function, self.vector, self._output)
+        return read(self._output) if self._rhs is None else read(self._output) - read(self._rhs)
+
+    def jacobian(self, x: np.ndarray) -> Any:
+        self.bring_user_state_to(x)
+        write(self.vector, x)
+        if self._jacobian is None:  # set from C
+            self._snes.computeJacobian(self.vector, self._matrix, self._preconditioner)
+        else:
+            self._call(self._jacobian, self.vector, self._matrix, self._preconditioner)
+        self.ksp.setOperators(self._matrix, self._preconditioner)
+        return self._matrix
+
+    def store(self, x: np.ndarray, residual: np.ndarray | None) -> None:
+        self.bring_user_state_to(x)
+        write(self.vector, x)
+        if residual is not None:
+            write(self._output, residual)
+        self._write_unknowns(x)
+
+    def _write_unknowns(self, x: np.ndarray) -> None:
+        start = 0
+        for u in self._unknowns:
+            owned = u.x.index_map.size_local * u.x.block_size
+            u.x.array[:owned] = x[start : start + owned]
+            u.x.scatter_forward()
+            start += owned
+
+    def has_null_space(self) -> bool:
+        return bool(self._matrix.handle and self._matrix.getNullSpace().handle)
+
+    def _call(self, callback: tuple, *leading: Any) -> Any:
+        function, arguments, keywords = callback
+        return self._ranks.call(lambda: function(self._snes, *leading, *arguments, **keywords))
+
+    def _show(self, status: Status) -> None:
+        """Put an iterate where a monitor or a test may look for it."""
+        snes = self._snes
+        write(self.vector, status.x)
+        write(self._output, status.residual)
+        if status.step is not None:
+            write(snes.getSolutionUpdate(), -status.step)
+        if self.forms is not None and (self._has_monitor or self._user_test):
+            self._write_unknowns(status.x)
+        snes.setIterationNumber(status.norms.iteration)
+        snes.setFunctionNorm(status.norms.residual)
+
+    def _monitor(self, status: Status) -> Reason | None:
+        snes, (iteration, norm, *_) = self._snes, status.norms
+        self._show(status)
+        snes.logConvergenceHistory(norm)
+        if not self._has_monitor:
+            return snes.monitor(iteration, norm)
+        self._ranks.call(self._call_monitors, iteration, norm)
+        return self._reason_for(snes.getConvergedReason())
+
+    def _call_monitors(self, iteration: int, norm: float) -> None:
+        try:
+            self._snes.monitor(iteration, norm)
+        except BaseException:  # PETSc has left x locked, and it must be put back
+            libpetsc.call("VecLockReadPop", self.vector)
+            raise
+
+    def _test(self, status: Status) -> Reason | None:
+        norms = status.norms
+        self._show(status)
+        verdict = self._call(
+            self._user_test, norms.iteration, (norms.solution, norms.step, norms.residual)
+        )
+        return self._reason_for(Code.CONVERGED_ITS if verdict is True else int(verdict or 0))
+
+    def _reason_for(self, code: int) -> Reason | None:
+        """A verdict of the user's, the same on all ranks. A failure on any rank comes first."""
+        codes = [code] if self._ranks.size == 1 else self.comm.allgather(code)
+        if not (code := min(codes) if min(codes) < 0 else max(codes)):
+            return None
+        reason = Reason.CONVERGED_USER_TEST if code > 0 else Reason.USER_TEST_FAILED
+        self._codes[reason] = code
+        return reason
+
+
+def _listed(item: Any) -> list[Any]:
+    return [] if item is None else list(item) if isinstance(item, list | tuple) else [item]

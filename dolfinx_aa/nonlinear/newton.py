@@ -1,0 +1,182 @@
+"""Newton's own iteration, one step at a time, and a line search of ours for when it has failed."""
+
+import math
+
+import numpy as np
+
+from dolfinx_aa import tuning
+from dolfinx_aa.nonlinear import newton_step
+from dolfinx_aa.nonlinear.progress import length
+from dolfinx_aa.nonlinear.request import Norms, Status
+from dolfinx_aa.nonlinear.state import Solve
+from dolfinx_aa.preconditioners.base import Breakdown
+from dolfinx_aa.preconditioners.jacobian import UserJacobian
+from dolfinx_aa.problem.problem import Iterate
+from dolfinx_aa.result import Reason
+
+
+class NewtonPath:
+    """The iterates that the user's Newton takes, as far as they have been needed.
+
+    Attributes:
+        point: The last of them.
+        norms: Its iteration and norms.
+        contraction: The last step's factor on ‖F‖.
+        first_contraction: The first step's, or None.
+        verdict: Newton's own, once it has one.
+        accepted: The test that ``point`` has met, on Newton's path or after it.
+    """
+
+    def __init__(self, solve: Solve) -> None:
+        self._solve, self._problem, self._request = solve, solve.problem, solve.request
+        self.point, norm = solve.start, solve.history.residual_norms[0]
+        self.norms = Norms(0, norm, 0.0, solve.problem.ranks.norm(self.point.newton_x), norm, 0.0)
+        self.contraction = math.inf
+        self.first_contraction: float | None = None
+        self.verdict: Reason | None = None
+        self.accepted: Reason | None = None
+        self._safe, self._least = (self.point, self.norms), norm
+        self._must_be_exact = not self._request.is_predictable
+        self._steps = self._idle_steps = self._linear_failures = self._rescues_left = 0
+        self._judge(None)
+
+    @property
+    def is_over(self) -> bool:
+        """Whether no more steps will be taken."""
+        return self.accepted is not None or (self.verdict is not None and self._rescues_left <= 0)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the first step has left next to nothing."""
+        return (
+            self.first_contraction is not None and self.first_contraction <= tuning.LINEAR_CURVATURE
+        )
+
+    @property
+    def count(self) -> int:
+        """Newton's iterations. If we go on where it would have failed, that is its limit."""
+        has_failed = self.verdict is not None and not self.verdict.converged
+        return self._request.max_it if has_failed and self.accepted else self._count
+
+    @property
+    def is_final(self) -> bool:
+        """Whether the script wants this iterate as it is."""
+        return self._solve.follows_newton or self.accepted is Reason.CONVERGED_USER_TEST
+
+    def has_run_off(self, norm: float, size: float) -> bool:
+        """Whether an iterate with this ‖F‖ and ‖x‖ has been thrown far by a singular Jacobian."""
+        request = self._request
+        drop = max(tuning.RUN_OFF_DROP, 10 * request.loosest_rtol) * self.norms.first_residual
+        if request.test is not None or norm <= max(drop, request.residual_atol):
+            return False
+        return size > tuning.RUN_OFF_GROWTH * self._problem.ranks.norm(self._solve.start.x)
+
+    def step(self) -> tuple[Iterate, float]:
+        """Take one step; return where it led, and ‖F‖ there."""
+        solve, point, before = self._solve, self.point, self.norms.residual
+        solve.history.require_room(point)
+        if self.verdict is not None:
+            self._rescues_left -= 1
+        elif self._steps == 0 and point.origin is not None and solve.problem.callbacks.forms:
+            point = self.point = solve.problem.as_newton_sees(point.origin)
+        try:
+            step, new, norm, is_rough = self._trial(point)
+        except Breakdown:
+            return self._fail(Reason.LINEAR_SOLVE_FAILED, can_rescue=self._steps > 0)
+        self._steps += 1
+        if isinstance(new, Reason):  # the line search has ended the iteration
+            if not new.converged:
+                return self._fail(new)
+            self.verdict = self.accepted = new
+            return point, before
+        assert solve.memory.selector.current is not None
+        is_named = self._steps > 1 and solve.memory.options.operator == "auto"
+        solve.history.name("newton" if is_named else solve.memory.selector.current.name)
+        solve.history.add(new, norm)
+        if not math.isfinite(norm):
+            return self._fail(Reason.NOT_FINITE)
+        self.contraction = norm / before if before else 0.0
+        if is_rough and self.contraction < tuning.FAST_CONTRACTION:
+            # The linear solve may have set this residual, so the path itself stays behind.
+            self._must_be_exact = True
+        else:
+            self._advance(new, norm, step)
+            return self.point, self.norms.residual
+        return new, norm
+
+    def _trial(self, point: Iterate) -> tuple[np.ndarray, Iterate | Reason, float, bool]:
+        """The step, where it leads and ‖F‖ there, and whether a rough linear solve gave it."""
+        solve, is_rescue = self._solve, self.verdict is not None
+        search = newton_step.backtrack if is_rescue else newton_step.search
+        step, is_rough = newton_step.direction(solve, point, self._must_be_exact)
+        new, norm = search(solve, point, step, self.norms.residual)
+        if is_rough and not norm < tuning.WANDERING * self.norms.residual:
+            self._must_be_exact = True
+            return self._trial(point)
+        return step, new, norm, is_rough
+
+    def _advance(self, new: Iterate, norm: float, step: np.ndarray) -> None:
+        problem, before = self._problem, self.norms
+        taken, size = map(length, problem.layout.norms(step, new.newton_x))
+        self.point = new
+        self.norms = Norms(
+            before.iteration + 1,
+            norm,
+            taken,
+            size,
+            before.first_residual,
+            before.first_step or taken,
+        )
+        if before.iteration == 0:
+            self.first_contraction = self.contraction
+        if norm < before.residual and before is self._safe[1]:
+            self._safe = new, self.norms
+        self._least = min(self._least, norm)
+        if self.verdict is None:
+            is_users = isinstance(self._solve.memory.selector.current, UserJacobian)
+            self._linear_failures += is_users and problem.callbacks.ksp.getConvergedReason() < 0
+        elif self.contraction < tuning.RESCUE_GAIN:
+            self._rescues_left = max(self._rescues_left, tuning.RESCUE_PATIENCE)
+        self._judge(step)
+
+    def _judge(self, step: np.ndarray | None) -> None:
+        request, point, norms = self._request, self.point, self.norms
+        if self.verdict is None:
+            self._count = norms.iteration
+        else:
+            norms = norms._replace(iteration=request.max_it)
+        reason = request.verdict(Status(norms, point.newton_x, point.newton_residual, step))
+        if reason and reason.converged:
+            if step is not None and self.has_run_off(norms.residual, norms.solution):
+                self._fail(Reason.LINEAR_SOLVE_FAILED)
+            else:
+                self.verdict, self.accepted = self.verdict or reason, reason
+        elif step is not None and self._is_out_of_reach():
+            self._fail(Reason.STAGNATED, can_rescue=False)
+        elif self.verdict is None:
+            if reason is None and self._linear_failures >= request.linear_failures:
+                reason = Reason.LINEAR_SOLVE_FAILED
+            if reason is None and norms.iteration >= request.max_it:
+                reason = Reason.ITERATION_LIMIT
+            if reason:
+                self._fail(reason, step is not None and reason is not Reason.USER_TEST_FAILED)
+
+    def _fail(self, reason: Reason, can_rescue: bool = True) -> tuple[Iterate, float]:
+        """Newton ends here. Our line search goes on from where ‖F‖ last had only fallen."""
+        self._rescues_left = 0
+        if self.verdict is None and can_rescue and not self._solve.follows_newton:
+            self._rescues_left = min(self._steps + 1, tuning.RESCUE_PATIENCE)
+        # If it has only run out of iterations, its last may be the best place to go on from.
+        if reason is not Reason.ITERATION_LIMIT or self.norms.residual > self._least:
+            (self.point, self.norms), self.contraction = self._safe, math.inf
+        self.verdict = self.verdict or reason
+        return self.point, self.norms.residual
+
+    def _is_out_of_reach(self) -> bool:
+        """Whether steps change only the last bits, and no luck would meet the tolerance."""
+        norms, luck = self.norms, tuning.WITHIN_LUCK
+        self._idle_steps += norms.step <= 1e3 * self._problem.layout.eps * norms.solution
+        if self._idle_steps <= tuning.IDLE_NEWTON_STEPS or self._request.test is not None:
+            return False
+        lucky = norms._replace(residual=norms.residual / luck, step=norms.step / luck)
+        return self._request.by_tolerances(lucky) is None

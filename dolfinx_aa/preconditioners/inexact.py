@@ -1,0 +1,67 @@
+"""A kept Jacobian as P, solved to a few digits by CG or BiCGStab with Jacobi."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_aa import tuning
+from dolfinx_aa.preconditioners.base import Preconditioner, Price, Traits, UnitCosts
+from dolfinx_aa.preconditioners.fused_krylov import FusedKrylov
+from dolfinx_aa.preconditioners.linear import LinearSolve, is_symmetric
+from dolfinx_aa.problem.callbacks import read
+from dolfinx_aa.problem.problem import Iterate, Problem
+
+
+class InexactJacobian(Preconditioner):
+    """On the fused matrix if there is one, and else on the user's. Nothing is factored."""
+
+    name = "inexact jacobian"
+    is_iterative = True
+    error = tuning.TIGHTEST_FORCING
+    _fused: FusedKrylov | None = None
+    _ksp: Any = None
+    _limit = tuning.KRYLOV_LIMITS[0]
+
+    def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:
+        if traits.has_zero_diagonal or not traits.fields_are_comparable:
+            return None
+        is_fused = self._own_matrix is not None and self._own_matrix.is_possible
+        product = costs.fused_product if is_fused else costs.product
+        rival = costs.factorisation if problem.callbacks.is_direct else costs.user_solve
+        self._limit = int(np.clip((costs.assembly + rival) / costs.product, *tuning.KRYLOV_LIMITS))
+        digit = costs.iterations_per_digit(traits.mass_share) * product
+        digit += costs.iteration / tuning.FRESH_DIGITS
+        return Price(costs.fused_assembly if is_fused else costs.assembly, digit, product)
+
+    def build(self, problem: Problem, point: Iterate) -> None:
+        if fused := self._own_matrix and self._own_matrix.assemble(problem, point):
+            self._fused = self._fused or FusedKrylov(problem.layout)
+            self._fused.set_matrix(fused, problem.constrained, problem.random_signs())
+            self._inverse_diagonal = self._fused.inverse_diagonal
+            return
+        matrix = problem.jacobian(point)
+        if self._ksp is None:
+            self._ksp = PETSc.KSP().create(problem.ranks.comm)
+            self._ksp.getPC().setType("jacobi")
+            self._solve = LinearSolve(problem.callbacks.vector)
+        self._ksp.setOperators(matrix)
+        self._ksp.setType("cg" if is_symmetric(problem, matrix) else "bcgs")
+        diagonal = matrix.getDiagonal()
+        self._inverse_diagonal = 1 / read(diagonal)
+        diagonal.destroy()
+
+    def apply(self, problem: Problem, residual: np.ndarray, rtol: float) -> np.ndarray:
+        rtol = max(rtol, tuning.TIGHTEST_FORCING)
+        if self._fused is not None:
+            return self._fused.solve(-residual, rtol, self._limit, problem.tally)
+        self._ksp.setTolerances(rtol=rtol, max_it=self._limit)
+        return -self._solve(problem, self._ksp, residual, must_converge=True)
+
+    def estimate(self, problem: Problem, residual: np.ndarray) -> np.ndarray:
+        return -self._inverse_diagonal * residual
+
+    def destroy(self) -> None:
+        if self._ksp is not None:
+            self._solve.destroy()
+            self._ksp.destroy()

@@ -1,0 +1,182 @@
+"""F(u) = 0 for the length of one solve, whichever way it came in, with the work on it counted."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dolfinx_aa.problem.callbacks import Callbacks
+from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual
+
+
+class Iterate(NamedTuple):
+    """A point that meets the Dirichlet data, and its residual. No array is ever changed.
+
+    Attributes:
+        x: The point.
+        residual: F(x).
+        origin: If set, Newton's own iterate, which differs from x in missing the Dirichlet data.
+            ``residual`` is then lifted, that is linearised about it, and proves nothing about x.
+    """
+
+    x: np.ndarray
+    residual: np.ndarray
+    origin: np.ndarray | None = None
+
+    @property
+    def newton_x(self) -> np.ndarray:
+        """The iterate as Newton holds it."""
+        return self.x if self.origin is None else self.origin
+
+    @property
+    def newton_residual(self) -> np.ndarray:
+        """The residual as Newton sees it, with the miss in the Dirichlet rows."""
+        return self.residual if self.origin is None else self.residual + (self.origin - self.x)
+
+
+@dataclass
+class Tally:
+    """Work done in one solve."""
+
+    form_evaluations: int = 0  # the callbacks count their own
+    jacobian_assemblies: int = 0
+    linear_iterations: int = 0
+    residual_seconds: float = 0.0
+    operator_seconds: float = 0.0
+
+
+class Problem:
+    """Evaluates and probes the residual. Nothing that outlasts the solve may keep it.
+
+    Args:
+        callbacks: The user's.
+        evaluator: What evaluates F. It lasts between solves.
+    """
+
+    def __init__(self, callbacks: Callbacks, evaluator: FormResidual | CallbackResidual) -> None:
+        self.callbacks, self.evaluator, self.tally = callbacks, evaluator, Tally()
+        self.layout, self.ranks = evaluator.layout, evaluator.layout.ranks
+        self._jacobian: tuple[np.ndarray | None, Any] = None, None
+        self._dirichlet_values: np.ndarray | None = None
+        if isinstance(evaluator, FormResidual):
+            assert callbacks.forms is not None
+            self._dirichlet_values = evaluator.dirichlet_values(callbacks.forms.bcs)
+
+    @property
+    def constrained(self) -> np.ndarray:
+        """The owned Dirichlet entries."""
+        return self.evaluator.constrained
+
+    @property
+    def communication_seconds(self) -> float:
+        """Time in exchanges and reductions so far."""
+        return self.ranks.seconds + self.layout.seconds
+
+    def evaluate(self, x: np.ndarray, stock: bool = False) -> Iterate:
+        """F(x), by the user's own callback if ``stock``."""
+        return Iterate(x, self._residual(x, stock))
+
+    def start_from(self, incoming: np.ndarray, find_constraints: bool) -> Iterate:
+        """The incoming u as an iterate. Its lifting may be only a finite difference."""
+        residual = self._residual(incoming)
+        evaluator, bcs = self.evaluator, self.callbacks.bcs
+        if isinstance(evaluator, CallbackResidual):
+            if find_constraints and self.ranks.any(not evaluator.knows_constraints(bcs)):
+                shift = (1.5 + self.random() / 2) * self.nudges(incoming)[self.layout.labels]
+                shift = (incoming + shift).astype(incoming.dtype) - incoming
+                evaluator.find_constraints(bcs, shift, self._residual(incoming + shift) - residual)
+            return self._imposed(incoming, residual)
+
+        point = self._imposed(incoming, residual)
+        if point.origin is None:
+            return point
+        # Jumping straight to the new data could invert cells at the boundary.
+        jump = point.x - incoming
+        ratio = self.ranks.norm(point.x[self.constrained]) / self.ranks.norm(jump)
+        fraction = min(1.0, self.layout.eps**0.5 * max(ratio, 1.0))
+        lifting = self.response(Iterate(incoming, residual), jump, fraction)
+        return point._replace(residual=residual + lifting)
+
+    def as_newton_sees(self, x: np.ndarray, stock: bool = False) -> Iterate:
+        """Any x as an iterate. Only the stock assembler can lift exactly."""
+        if self._dirichlet_values is not None and not stock:
+            stock = self.ranks.any(np.any(x[self.constrained] != self._dirichlet_values))
+        return self._imposed(x, self._residual(x, stock))
+
+    def checked(self, point: Iterate) -> tuple[Iterate, float]:
+        """The point and ‖F‖ as Newton sees it. The stock assembler has the last word on a NaN."""
+        norm = self.ranks.norm(point.newton_residual)
+        if not math.isfinite(norm) and self._dirichlet_values is not None:
+            point = self.as_newton_sees(point.newton_x, stock=True)
+            norm = self.ranks.norm(point.newton_residual)
+        return point, norm
+
+    def exact(self, point: Iterate) -> Iterate:
+        """The same point with a residual that was really evaluated there."""
+        return point if point.origin is None else self.evaluate(point.x)
+
+    def nudges(self, x: np.ndarray) -> np.ndarray:
+        """For each field, a shift of its entries that suits a finite difference."""
+        typical = self.layout.norms(x)[0] / np.sqrt(max(self.layout.global_size, 1))
+        return self.layout.eps**0.4 * np.where(typical > 0, typical, 0.01)
+
+    def response(self, point: Iterate, direction: np.ndarray, nudge: float) -> np.ndarray:
+        """The Jacobian at an exact point times ``direction``, by a finite difference."""
+        shifted = (point.x + nudge * direction).astype(point.x.dtype, copy=False)
+        return (self.evaluate(shifted).residual - point.residual) / nudge
+
+    def random(self, seed: int = 0) -> np.ndarray:
+        """Uniform in (-1, 1), and the same in every run."""
+        return np.random.default_rng([seed, self.ranks.rank]).uniform(-1, 1, self.layout.size)
+
+    def random_signs(self) -> np.ndarray:
+        """±1 in the free entries."""
+        signs = np.sign(self.random())
+        signs[self.constrained] = 0
+        return signs
+
+    def jacobian(self, point: Iterate) -> Any:
+        """The user's Jacobian at a point, assembled unless it already is."""
+        if self._jacobian[0] is not point.newton_x:
+            self.tally.jacobian_assemblies += 1
+            self._jacobian = point.newton_x, self.callbacks.jacobian(point.newton_x)
+        return self._jacobian[1]
+
+    @contextmanager
+    def timing_operator(self) -> Iterator[None]:
+        """Book the time in this block, less its residuals and messages, to the operator."""
+
+        def clock() -> float:
+            return perf_counter() - self.communication_seconds - self.tally.residual_seconds
+
+        start = clock()
+        try:
+            yield
+        finally:
+            self.tally.operator_seconds += clock() - start
+
+    def _residual(self, x: np.ndarray, stock: bool = False) -> np.ndarray:
+        start = perf_counter() - self.communication_seconds
+        if isinstance(self.evaluator, FormResidual) and not stock:
+            self.tally.form_evaluations += 1
+            residual = self.evaluator(x)
+        else:
+            residual = self.callbacks.residual(x)
+        self.tally.residual_seconds += perf_counter() - self.communication_seconds - start
+        return residual
+
+    def _imposed(self, x: np.ndarray, residual: np.ndarray) -> Iterate:
+        """Move the Dirichlet rows' miss out of the residual and into the point."""
+        constrained, values = self.constrained, self._dirichlet_values
+        slack = 0.0
+        if values is None:  # the data are then known only to rounding error
+            values, slack = x[constrained] - residual[constrained], 4 * self.layout.eps
+        if not self.ranks.any(np.any(np.abs(values - x[constrained]) > slack * np.abs(values))):
+            return Iterate(x, residual)
+        imposed = x.copy()
+        imposed[constrained], residual[constrained] = values, 0
+        return Iterate(imposed, residual, x)

@@ -1,0 +1,103 @@
+"""What the parts of a solve cost, from counted work, so that a run repeats exactly.
+
+The unit is about a nanosecond on one core, and the coefficients are fits to timings. Only ratios
+matter, and only to a factor of two or three: they choose the preconditioner, never the answer.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import NamedTuple
+
+from dolfinx_aa.preconditioners.base import UnitCosts
+from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual
+
+_PYTHON_PER_ITERATION = 250e3
+_FUSED_OPERATION = 0.05
+_REFERENCE_SIZE = 7e4  # unknowns at which direct solvers were timed
+
+_is_large = ContextVar("is_large", default=False)
+
+
+class Size(NamedTuple):
+    """A discrete problem, counted on all ranks.
+
+    Attributes:
+        width: Unknowns on one cell.
+        fused_work: Vector operations in one fused residual.
+        stock_share: 1 if the stock assembler runs for the residual, and 0 if it does not.
+    """
+
+    unknowns: float
+    cells: float
+    width: int
+    dimension: int
+    ranks: int
+    fused_work: float = 0.0
+    stock_share: float = 1.0
+
+
+@contextmanager
+def priced_as_large_3d() -> Iterator[None]:
+    """For tests: solvers first used in this block choose as they would on a large 3D mesh."""
+    token = _is_large.set(True)
+    try:
+        yield
+    finally:
+        _is_large.reset(token)
+
+
+def size_of(evaluator: FormResidual | CallbackResidual) -> Size:
+    """Count a problem. Collective."""
+    layout = evaluator.layout
+    unknowns = float(max(layout.global_size, 1))
+    size = Size(unknowns, 2.0 * unknowns, 3, 2, layout.ranks.size)  # a guess, if nothing is known
+    if layout.functions:
+        spaces = [u.function_space for u in layout.functions]
+        topology = spaces[0].mesh.topology
+        size = size._replace(
+            cells=topology.index_map(topology.dim).size_global,
+            width=sum(V.dofmap.dof_layout.num_dofs * V.dofmap.bs for V in spaces),
+            dimension=topology.dim,
+        )
+    if isinstance(evaluator, FormResidual) and evaluator.name != "stock":
+        work = sum(kernel.work for each in evaluator.assemblers for kernel in each.kernels)
+        size = size._replace(
+            fused_work=layout.ranks.total(work), stock_share=float(evaluator.name == "mixed")
+        )
+    if _is_large.get():
+        cells = 6 * _REFERENCE_SIZE
+        scaled = size.fused_work * cells / size.cells
+        size = Size(_REFERENCE_SIZE, cells, 4, 3, size.ranks, scaled, size.stock_share)
+    return size
+
+
+def unit_costs(size: Size) -> UnitCosts:
+    """Price the parts of a solve."""
+    cells, width, share = size.cells / size.ranks, size.width, size.unknowns / size.ranks
+    sharing = min(1.0, 0.1 + 1.2 * (size.unknowns / max(size.cells * width, 1)) ** 0.75)
+    entries = cells * width**2 * sharing
+    fused = _FUSED_OPERATION * size.fused_work / size.ranks
+    product, fused_product = 0.6 * entries + 2 * share + 3e3, 0.3 * entries + share + 30e3
+
+    # Nested dissection: n^1.5 and n log n in 2D, n² and n^(4/3) in 3D.
+    growth = size.unknowns / _REFERENCE_SIZE
+    if size.dimension == 3:
+        factorisation, substitution = 300 + 3000 * growth**0.8, 10 + 50 * growth**0.33
+    else:
+        factorisation, substitution = 200 + 300 * growth**0.5, 25
+    stock = 25 * cells * width**1.4 * size.stock_share
+    return UnitCosts(
+        unknowns=size.unknowns,
+        entries=entries * size.ranks,
+        dimension=size.dimension,
+        iteration=fused + stock + 10 * share + _PYTHON_PER_ITERATION,
+        assembly=(35 * cells + 0.3 * fused) * width**2 + 200e3,
+        fused_assembly=0.75 * width * fused + 6 * fused_product + 300e3,
+        product=product,
+        fused_product=fused_product,
+        factorisation=entries * factorisation,
+        substitution=entries * substitution + 50e3,
+        user_solve=60 * product,
+        own_factor_share=size.ranks / (3 if size.dimension == 3 else 7),
+    )

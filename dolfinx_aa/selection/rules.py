@@ -1,0 +1,76 @@
+"""The decisions, as pure functions of prices and measured rates.
+
+To change the preconditioner is to buy instead of rent. What a better one would have saved adds up
+over iterations and solves, and it is built once that, with the forecast, would have paid for it.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple, TypeVar
+
+from dolfinx_aa import tuning
+from dolfinx_aa.preconditioners.base import Price
+
+Key = TypeVar("Key")
+
+
+class Backoff(NamedTuple):
+    """Bars a choice for a number of solves that doubles each time it fails."""
+
+    wait: int
+    longest: int
+    remaining: int = 0
+
+    def failed(self) -> "Backoff":
+        """After a failure."""
+        return Backoff(min(2 * self.wait, self.longest), self.longest, self.wait)
+
+    def later(self) -> "Backoff":
+        """One solve later."""
+        return self._replace(remaining=self.remaining - 1) if self.remaining else self
+
+
+def cheapest(prices: Mapping[Key, Price]) -> Key | None:
+    """The one that costs least to build and to use up to the horizon; the first, in a tie."""
+    totals = {key: price.build + tuning.HORIZON * price.digit for key, price in prices.items()}
+    return min(totals, key=totals.__getitem__, default=None)
+
+
+def digits(factor: float) -> float:
+    """The digits that this factor on an error gains; none if it is above one."""
+    return -math.log10(min(max(factor, 1e-16), 1.0))
+
+
+def overpaid(so_far: float, spent: float, gained: float, rival: Price) -> float:
+    """What a rival would have saved, after one more iteration that gained these digits."""
+    return max(so_far + spent - gained * rival.digit, 0.0)
+
+
+def pays_to_build(
+    so_far: float, spent: float, gained: float, digits_left: float, rival: Price
+) -> bool:
+    """Whether the savings so far, and those to the end of this solve, cover a rival's build."""
+    if digits_left <= gained / 2:
+        return False
+    saving = spent - gained * rival.digit
+    return saving > 0 and so_far + saving * digits_left / max(gained, 1e-3) > rival.build
+
+
+def has_diverged(merits: list[float], patience: int) -> bool:
+    """Whether steps of these sizes have blown up, or have set no new low for too long."""
+    best = min(merits)
+    return merits[-1] > tuning.BLOW_UP * best or len(merits) - 1 - merits.index(best) > patience
+
+
+def linear_tolerance(forcing: float, reduction: float) -> float:
+    """Aim to gain ``reduction`` in equal strides, none much longer than ``forcing``."""
+    goal = min(max(0.4 * reduction, 1e-16), tuning.LOOSEST_FORCING)
+    strides = max(math.ceil(math.log(goal) / math.log(forcing) - 0.25), 1)
+    return min(goal ** (1 / strides), tuning.LOOSEST_FORCING)
+
+
+def next_forcing(forcing: float, tolerance: float, contraction: float) -> float:
+    """Ask for more if the last linear solve limited the contraction, and less if P did."""
+    if contraction < 2 * tolerance:
+        return max(min(forcing, 0.1 * tolerance), tuning.TIGHTEST_FORCING)
+    return min(0.5 * contraction, tuning.LOOSEST_FORCING)

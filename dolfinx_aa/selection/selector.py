@@ -1,0 +1,223 @@
+"""Holds the preconditioner in use, and the record from which `rules` changes it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_aa import tuning
+from dolfinx_aa.preconditioners import CANDIDATES
+from dolfinx_aa.preconditioners.base import Breakdown, Preconditioner, Price, Traits
+from dolfinx_aa.preconditioners.diagonal import Diagonal
+from dolfinx_aa.preconditioners.jacobian import UserJacobian
+from dolfinx_aa.preconditioners.own_matrix import OwnMatrix
+from dolfinx_aa.problem.problem import Iterate, Problem
+from dolfinx_aa.selection import rules
+from dolfinx_aa.selection.costs import size_of, unit_costs
+
+
+class Observation(NamedTuple):
+    """One sub-iteration.
+
+    Attributes:
+        iterations: Those made in this run.
+        rate: The recent contraction of the step.
+        contraction: That of the residual, in this iteration alone.
+        linear_iterations: In its solve with P.
+        rtol: What that solve was asked for.
+        reduction: The factor still to be gained.
+    """
+
+    iterations: int
+    rate: float
+    contraction: float
+    linear_iterations: int
+    rtol: float
+    reduction: float
+
+
+class Selector:
+    """Chooses among the candidates, or keeps to a pinned one.
+
+    Attributes:
+        current: The preconditioner in use, or None.
+        built_at: The point of its build, if that was in this solve.
+        amplification: The largest ‖Δx‖/‖Δ(P⁻¹F)‖ seen: how far its step can understate the error.
+        compliance: The largest step seen in each field, for a unit of ‖F‖.
+        has_jacobian: Whether some candidate can take Newton's step.
+    """
+
+    def __init__(self, problem: Problem, pinned: Preconditioner | None) -> None:
+        own = OwnMatrix(problem)
+        self._candidates = [pinned] if pinned else [kind(own) for kind in CANDIDATES]
+        self._pinned, self._costs = pinned, unit_costs(size_of(problem.evaluator))
+        self.has_jacobian = any(each.is_jacobian for each in self._candidates)
+        self._backoffs = {
+            each: rules.Backoff(
+                *(tuning.JACOBIAN_BACKOFF if each.is_jacobian else tuning.EXPLICIT_BACKOFF)
+            )
+            for each in self._candidates
+        }
+        self.current: Preconditioner | None = None
+        self.built_at: np.ndarray | None = None
+        self.amplification, self.compliance = 1.0, np.zeros(problem.layout.count)
+        self._traits, self._constrained = Traits(), problem.constrained
+        self._prices: dict[Preconditioner, Price] = {}
+        self._successor: Preconditioner | None = None
+        self._forcing = tuning.FIRST_FORCING
+        self._lost_to_age = self._lost_to_rival = 0.0
+        self._users_only = False
+
+    def begin(self, problem: Problem, point: Iterate, users_only: bool) -> None:
+        """A solve starts, perhaps one that needs the user's own solver. Drop a P that is unfit."""
+        self._users_only, self.built_at = users_only or problem.callbacks.has_null_space(), None
+        if problem.layout.count > 1:
+            sizes = problem.layout.norms(point.x)[0]
+            smallest = sizes[sizes > 0].min(initial=np.inf)
+            comparable = bool(sizes.max() <= tuning.COMPARABLE_FIELDS * smallest)
+            self._traits = self._traits._replace(fields_are_comparable=comparable)
+        before, self._constrained = self._constrained, problem.constrained
+        changed = problem.ranks.any(not np.array_equal(before, self._constrained))
+        self._price(problem)
+        if changed or self.current not in self._prices:
+            self.current = None
+
+    def build(
+        self, problem: Problem, point: Iterate, jacobian: bool = False, users: bool = False
+    ) -> Preconditioner:
+        """Build the best one, perhaps among those that are a Jacobian or the user's solver.
+
+        Raises:
+            Breakdown: None can be built.
+        """
+        self.current = None
+        with problem.timing_operator():
+            if not jacobian:
+                self._survey(problem, point)
+            while True:
+                choice = self._choose(problem, jacobian, users)
+                try:
+                    if not isinstance(choice, Diagonal):  # the survey has built that
+                        choice.build(problem, point)
+                    break
+                except Breakdown:
+                    if not self.bar(choice):
+                        raise
+        self.current, self.built_at, self._successor = choice, point.newton_x, None
+        self.amplification, self._lost_to_age = 1.0, 0.0
+        self.compliance = np.zeros_like(self.compliance)
+        if isinstance(choice, Diagonal):
+            share = min(self._traits.mass_share, tuning.MASS_DOMINATES)
+            self.amplification, self._lost_to_rival = 1 / (tuning.DIAGONAL_DAMPING * share), 0.0
+        return choice
+
+    def bar(self, failed: Preconditioner) -> bool:
+        """Set one aside for some solves. Return False if nothing could take its place."""
+        if self._pinned or isinstance(failed, UserJacobian):
+            return False
+        self._backoffs[failed] = self._backoffs[failed].failed()
+        return True
+
+    def linear_tolerance(self, reduction: float) -> float:
+        """What to ask of a solve with P; zero leaves it to the user's settings."""
+        if self._pinned or self._users_only or not self._traits.fields_are_comparable:
+            return 0.0
+        return rules.linear_tolerance(self._forcing, reduction)
+
+    def is_stale(self, seen: Observation) -> bool:
+        """Book one sub-iteration, and say whether to build again."""
+        current, costs = self.current, self._costs
+        if current is None or current not in self._prices:
+            return False
+        fresh, gained = self._prices[current], rules.digits(seen.rate)
+        spent = costs.iteration + seen.linear_iterations * fresh.linear_iteration
+        if current.is_jacobian:
+            if seen.linear_iterations > 1 and seen.rtol:  # a fresh matrix would need as many
+                self._forcing = rules.next_forcing(self._forcing, seen.rtol, seen.contraction)
+                solving = (spent - costs.iteration) / rules.digits(seen.rtol)
+                fresh = fresh._replace(digit=costs.iteration / tuning.FRESH_DIGITS + solving)
+        else:
+            if seen.iterations < tuning.MEASURED_RATE_AFTER:
+                gained = costs.iteration / fresh.digit
+            needs_no_rival = self._traits.mass_share >= tuning.MASS_DOMINATES
+            if needs_no_rival and gained * tuning.MASS_ITERATIONS_PER_DIGIT >= 1:
+                return False
+        left = rules.digits(seen.reduction) if seen.iterations > 1 else 0.0
+        if self._loses_to_rival(
+            current, gained * fresh.digit if current.is_jacobian else spent, gained, left
+        ):
+            return True
+        self._lost_to_age = rules.overpaid(self._lost_to_age, spent, gained, fresh)
+        return current.is_jacobian and rules.pays_to_build(
+            self._lost_to_age, spent, gained, left, fresh
+        )
+
+    def end_run(self, amplification: float, compliance: np.ndarray, has_failed: bool) -> None:
+        """Learn from a run of sub-iterations."""
+        self.amplification, self.compliance = amplification, compliance
+        if has_failed and self.current is not None:
+            if not self.current.is_jacobian and self.built_at is not None:
+                self.bar(self.current)
+            self.current = None
+
+    def finish(self, converged: bool) -> None:
+        """A solve has ended."""
+        self._backoffs = {each: backoff.later() for each, backoff in self._backoffs.items()}
+        self.built_at = None
+        if not converged:
+            self.current = None
+
+    def destroy(self) -> None:
+        """Free PETSc objects."""
+        for each in self._candidates:
+            each.destroy()
+
+    def _loses_to_rival(
+        self, current: Preconditioner, spent: float, gained: float, left: float
+    ) -> bool:
+        rivals = {
+            p: price for p, price in self._prices.items() if p.is_jacobian and p is not current
+        }
+        if (rival := rules.cheapest(rivals)) is None:
+            return False
+        self._lost_to_rival = rules.overpaid(self._lost_to_rival, spent, gained, rivals[rival])
+        if not rules.pays_to_build(self._lost_to_rival, spent, gained, left, rivals[rival]):
+            return False
+        if current.is_jacobian or self.built_at is not None:  # else it may only be out of date
+            self.bar(current)
+            self._successor, self._lost_to_rival = rival, 0.0
+        return True
+
+    def _survey(self, problem: Problem, point: Iterate) -> None:
+        """The diagonal is cheap, and shows how stiff the step is."""
+        for each in self._candidates:
+            if isinstance(each, Diagonal) and self._is_open(each):
+                each.build(problem, point)
+                comparable = self._traits.fields_are_comparable
+                self._traits = each.traits._replace(fields_are_comparable=comparable)
+
+    def _is_open(self, candidate: Preconditioner) -> bool:
+        if isinstance(candidate, UserJacobian):
+            return True
+        return not (self._users_only or self._backoffs[candidate].remaining)
+
+    def _price(self, problem: Problem) -> None:
+        offers = {
+            each: each.cost(problem, self._costs, self._traits)
+            for each in filter(self._is_open, self._candidates)
+        }
+        self._prices = {each: price for each, price in offers.items() if price}
+
+    def _choose(self, problem: Problem, jacobian: bool, users: bool) -> Preconditioner:
+        self._price(problem)
+        prices = {
+            each: price
+            for each, price in self._prices.items()
+            if (each.is_jacobian or not jacobian) and (isinstance(each, UserJacobian) or not users)
+        }
+        if self._traits.mass_share >= tuning.MASS_DOMINATES:  # spare the matrix and its memory
+            prices = {each: price for each, price in prices.items() if each.is_diagonal} or prices
+        if self._successor in prices:
+            return self._successor
+        choice = self._pinned or rules.cheapest(prices)
+        assert choice is not None
+        return choice

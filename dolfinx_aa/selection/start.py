@@ -1,0 +1,31 @@
+"""The mode in which the next solve starts."""
+
+from dolfinx_aa import tuning
+from dolfinx_aa.selection.rules import Backoff
+
+
+class StartMode:
+    """A step is usually about as nonlinear as the one before it.
+
+    Attributes:
+        is_linear: Whether the last one showed no curvature at all.
+    """
+
+    def __init__(self) -> None:
+        self.is_linear, self._curvature = False, 0.0
+        self._backoff = Backoff(*tuning.NEWTON_BACKOFF)
+
+    @property
+    def is_accelerated(self) -> bool:
+        """Whether to start from a prediction with the kept P, and not with Newton's step."""
+        return self._curvature < tuning.LARGEST_CURVATURE and not self._backoff.remaining
+
+    def learn(self, curvature: float, has_served: bool | None) -> None:
+        """Take the contraction of Newton's first step, and how an accelerated start did, if any."""
+        self.is_linear, self._curvature = curvature <= tuning.LINEAR_CURVATURE, curvature
+        if has_served:
+            self._backoff = Backoff(*tuning.NEWTON_BACKOFF)
+        else:
+            self._backoff = (
+                self._backoff if has_served is None else self._backoff.failed()
+            ).later()

@@ -1,0 +1,231 @@
+"""Every number that steers a solve, with its reason. Prices are in `selection.costs`."""
+
+# Accuracy
+
+ACCURACY = 1e-8
+"""Error allowed in a field, over its change in the solve, at usual tolerances. A hundred steps
+then add up to 1e-6."""
+
+SENSITIVE_ACCURACY = 1e-3
+"""Later steps amplify the errors of a front, or of a step too nonlinear for anything but Newton.
+So those get this factor, which costs little beside their Jacobians."""
+
+OVERSHOOT = 1.5
+"""Newton ends between a loose tolerance and its square, so we aim at this power of it."""
+
+LOOSE_RTOL = 0.02
+"""At a tolerance this loose, the script's answer is visibly Newton's iterate and not the root."""
+
+DEFAULT_RTOL = 1e-9
+"""What an absolute tolerance is taken to ask: `NewtonSolver`'s own rtol."""
+
+INCREMENT_MARGIN = 0.1
+"""An error is only an estimate, so it must beat an increment tolerance by this factor."""
+
+RATE_WINDOW = 3
+"""Iterations over which a contraction is averaged, as Anderson's is uneven."""
+
+SLOWEST_RATE = 1 - 1e-4
+"""Bounds 1/(1 - ρ) where the steps do not shrink."""
+
+RESCALE_RATIO = 100.0
+"""A field that outgrows its weight by this much is weighed again, which empties the window."""
+
+SETTLED = 1e-3
+"""Once errors are this far below the change, sizes no longer move and are not measured again."""
+
+# Rounding error
+
+ROUNDING_ULPS = 2.0
+"""A shift of x by this many units in the last place shows how much rounding moves a step."""
+
+ROUNDING_SPREAD = 10.0
+"""An ill-conditioned solve gathers rounding error in one mode, where it varies widely."""
+
+STALLED = 0.5
+"""A step that shrinks by less than this may be rounding error."""
+
+ROUNDING_SUSPECT = 0.35
+"""So may only a step below eps to this power, times x: enough for a condition number of 1e10."""
+
+ROUNDING_INTERVAL = 4
+"""Iterations between two measurements of rounding error in one stall."""
+
+IDLE_NEWTON_STEPS = 3
+"""Newton steps that change only the last bits, before the tolerance is called out of reach."""
+
+WITHIN_LUCK = 3.0
+"""Rounding error varies by about this factor, so Newton may still meet a tolerance this near."""
+
+# Evidence that does not rest on P
+
+STUCK_ROW, LANDED_ROW = 1 / 30, 1e3
+"""A row of F that changes by less than the first, relatively, is not being iterated on. One that
+has fallen by more than the second may have dropped out of contact."""
+
+NEARBY = 1e4
+"""Iterates within this many allowed errors are near enough to show how the rows behave."""
+
+STUCK_MARGIN = 30.0
+"""A random probe can understate a row's stiffness, and a false alarm costs a Jacobian."""
+
+# Newton's root and Newton's count
+
+LARGEST_CURVATURE = 0.5
+"""Below this contraction of Newton's first step, Kantorovich's theorem leaves one root in reach."""
+
+SURE_CURVATURE = 0.1
+"""Below this estimate, a stale P cannot have hidden the limit above. Between the two, the step is
+solved for with the true Jacobian and followed by a second."""
+
+REFINEMENTS = 6
+"""Iterations for that solve. It needs one digit."""
+
+CURVATURE_PROBE = 0.125
+"""Where between start and root F is sampled: near enough to the start to give Newton's tangent,
+and far enough to stay above rounding error."""
+
+LOCAL_FLOOR = 1e-3
+"""Entries that are smaller than this share of their field's change are measured against it."""
+
+LINEAR_CURVATURE = 1e-9
+"""Below this the problem is linear to within the noise of the probe."""
+
+COUNT_DOUBT, COUNT_DOUBT_GROWTH = 30.0, 1.5
+"""Quadratic convergence predicts Newton's next residual to within the first factor. After a
+measurement the doubt starts at one, and grows by the second factor with each solve."""
+
+STALE_DOUBT = 5.0
+"""The same for a distance that rests on P in place of the Jacobian."""
+
+KRYLOV_OVERSHOOT = 0.5
+"""The share of its tolerance at which an iterative linear solve usually ends."""
+
+# Fronts
+
+QUIET = 1e-3
+"""Rows below this share of their field's largest residual are hidden from a norm."""
+
+QUIET_SHARE = 0.02
+"""Fewer quiet rows than this are only where the change crosses zero."""
+
+GROWTH = 1e-3
+"""A disturbance that grows by less in one step needs thousands of steps to matter."""
+
+FRONT_CHECK_INTERVAL = 8
+"""Solves between two looks for a front. A look costs two residuals a field."""
+
+# Newton mode
+
+FAST_CONTRACTION = 0.1
+"""After a Newton step that gains a digit, its Jacobian is good enough to keep."""
+
+NEWTON_FORCING = 1e-5
+"""A linear solve this accurate keeps to Newton's path while Newton contracts."""
+
+REFINED = 1e-10
+"""Refinement to this accuracy is as good as a direct solve for following Newton."""
+
+WANDERING = 0.9
+"""A Newton step that contracts less is sensitive to errors, and is found in full precision."""
+
+RUN_OFF_GROWTH, RUN_OFF_DROP = 1e6, 1e-3
+"""A singular Jacobian gives a huge step, and relative tests then pass though F has not fallen."""
+
+ARMIJO, BACKTRACKS = 1e-4, 10
+"""The usual sufficient decrease, and the halvings tried, in our own line search."""
+
+RESCUE_PATIENCE, RESCUE_GAIN = 3, 0.9
+"""After Newton fails, our line search goes on until this many steps in a row have contracted by
+less than the second factor. That keeps a failure near Newton's own cost."""
+
+# Giving up an accelerated run
+
+BLOW_UP, PINNED_BLOW_UP = 1e3, 1e25
+"""Growth of the step that ends a run. A pinned operator has nowhere else to go."""
+
+PATIENCE, EXPLICIT_PATIENCE = 4, 6
+"""Iterations without a new smallest step. Anderson on a diagonal is the more uneven."""
+
+REAL_PROGRESS = 0.3
+"""A run that cut the residual by less has shown nothing, and Newton's step is taken instead."""
+
+RETREATS, RETREAT_DAMPING = 3, 0.1
+"""How often a pinned operator that blew up is tried again, and how much shorter its steps get."""
+
+# Selection
+
+HORIZON = 16.0
+"""Digits over which a preconditioner must pay for itself: those of two solves."""
+
+FRESH_DIGITS = 2.0
+"""Gained in an iteration with a fresh Jacobian."""
+
+MASS_DOMINATES, NO_MASS = 0.5, 0.01
+"""Mass shares above which a diagonal needs no rival, and below which it has no chance."""
+
+MASS_ITERATIONS_PER_DIGIT = 7.0
+"""More than the mass matrix of any common element needs under a diagonal."""
+
+MEASURED_RATE_AFTER, EXPLICIT_RATE_WINDOW = 5, 8
+"""Iterations before a diagonal's measured rate replaces the predicted one, and its window."""
+
+COMPARABLE_FIELDS = 1e3
+"""A rough linear solve would neglect a field that is this much smaller than another."""
+
+EXPLICIT_BACKOFF, JACOBIAN_BACKOFF, NEWTON_BACKOFF = (4, 64), (32, 1024), (1, 4)
+"""The first and the longest wait, in solves, after a choice has failed. A diagonal or an
+accelerated start is cheap to try again, and a matrix is not."""
+
+FIRST_FORCING, LOOSEST_FORCING, TIGHTEST_FORCING = 0.01, 0.1, 1e-5
+"""Tolerances of a solve with a kept Jacobian. Single precision sets the last."""
+
+# Preconditioners
+
+DIAGONAL_DAMPING = 0.6
+"""The eigenvalues of D⁻¹J reach 2 to 4.4 for common elements; this centres them near 1."""
+
+FACTOR_ERROR = 0.02
+"""Beyond this error the matrix is singular, or too ill-conditioned for single precision."""
+
+FACTOR_FEWEST = 2000
+"""Unknowns below which any direct solver is quick."""
+
+FACTOR_LIMITS = {2: (4, 2e6), 3: (2, 2e5)}
+"""By dimension, the ranks and unknowns up to which one rank's factor beats a distributed one."""
+
+FACTOR_ENTRIES = 2e8
+"""Matrix entries that are well within 32-bit indices."""
+
+KRYLOV_LIMITS = (150, 6000)
+"""Products that a Krylov solve may take. Between these, it may cost what a factor would."""
+
+MASS_RTOL = 1e-6
+"""The published tolerance of a mass solve."""
+
+NEGLIGIBLE_MASS = 1e-8
+"""Of the Jacobian's trace: the noise of a finite difference."""
+
+DEPTHS = {"auto": 10, "jacobian": 20}
+PINNED_DEPTH = 50
+"""Anderson's depth. An operator that cannot be changed needs a longer memory."""
+
+# The predictor
+
+PREDICTOR_ORDER, PREDICTOR_SPARE = 10, 4
+"""Steps remembered, and spare directions that spread the cost of shrinking their basis."""
+
+SAME_STATE = 0.01
+"""An incoming u within this share of the last increment is the last solve's input or output."""
+
+ALREADY_HOLDS = 1e-3
+"""An equation whose residual starts this far below the others has no time derivative."""
+
+STEP_SIZE_CHANGE = 0.02
+"""A guess that is off by this much, along itself, signals a new Δt."""
+
+RESCALE_GAIN, LONGEST_RESCALE = 0.1, 10.0
+"""A new length must promise this gain to be worth a residual, and be no wilder than the second."""
+
+USEFUL_GUESS = 0.7
+"""If no guess would have come nearer than this share of the increment, none is made."""
