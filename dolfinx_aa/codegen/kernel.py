@@ -1,6 +1,7 @@
 """One integral's fused kernel, bound to its mesh entities."""
 
 import ctypes
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class Kernel:
             tuple(self._access(s.dofmap, s.dofmap.map(), s.dofmap.bs) for s in spaces),
         )
         library = compiler.load(
-            ranks, integral.body + repr(signature), lambda: emit(integral.body, signature)
+            ranks, integral.body + repr(signature), partial(emit, integral.body, signature)
         )
         self.work = ctypes.c_int64.in_dll(library, "work").value * len(self._cells)
         self.remarks = compiler.shortfalls(library)
