@@ -56,7 +56,8 @@ def linear_solvers(case: Case) -> dict[str, dict[str, Any]]:
         iterative["inexact BoomerAMG"] |= {f"pc_hypre_boomeramg_{k}": v for k, v in choices.items()}
     for name in ("ILU", "Jacobi")[: 1 if case.is_saddle_point else 2]:
         iterative[name] = krylov(case.is_symmetric, kinds[name], 1e-8)
-    solvers = iterative | direct if dimension == 3 else direct | iterative
+    favours_factor = is_direct(case.script.options) if case.script else dimension < 3
+    solvers = direct | iterative if favours_factor else iterative | direct
     if case.script and (own := linear_options(case.script)) not in solvers.values():
         solvers[SCRIPTS_SOLVER] = own
     return solvers
