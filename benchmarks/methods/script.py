@@ -12,6 +12,8 @@ from benchmarks.methods import Settings, Stepper, Work
 from benchmarks.methods.newton import NATIVE, snes_problem, stock_problem
 from benchmarks.methods.petsc import options_under
 
+_SHARES_OF_A_STEP = [2 ** (-k / 2) for k in range(20, -1, -1)]
+
 
 def scripted(
     case: Case, problem_class: Any, solver_class: Any, **keywords: Any
@@ -81,7 +83,14 @@ def polished(case: Case, settings: Settings) -> Stepper:
     polisher = stock_problem(case, options, NATIVE)
 
     def step() -> Work:
-        work = solve()
+        incoming, work = case.values(), solve()
+        if not work.converged and case.control and case.control.times:
+            # Another solver chose this step. Reach its root through those of shorter ones.
+            case.assign(incoming)
+            size = float(case.control.size.value)
+            for share in _SHARES_OF_A_STEP:
+                case.control.size.value = share * size
+                work = solve()
         for _ in range(2 if work.converged else 0):
             polisher.solve()
         return work

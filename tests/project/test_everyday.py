@@ -10,7 +10,7 @@ import pytest
 from support import python
 
 from benchmarks import peers, registry, winners
-from benchmarks.cases import Setup
+from benchmarks.cases import Script, Setup
 from benchmarks.clock import on_steps
 from benchmarks.fresh import cold_and_warm
 from benchmarks.methods import Settings, Tuning, Work, tunings
@@ -80,6 +80,14 @@ def test_a_step_that_fails_is_halved_and_the_run_ends_on_time():
     replayed = march(on_steps(case, run.times), script)
     assert replayed.times == run.times
     assert relative_error(case, replayed.final, run.final) < 1e-12
+
+
+def test_the_reference_takes_a_step_that_is_too_long_for_the_script():
+    case = build("trap-front", resolution=400)
+    case = on_steps(replace(case, control=replace(case.control, end=2.0)), (2.0,))
+    hasty = replace(case, script=Script(case.script.options | {"snes_max_it": 6}))
+    assert not march(hasty, script).converged
+    assert relative_error(case, tight_newton(hasty).final, march(case, script).final) < 1e-7
 
 
 def test_every_choice_of_the_expert_gives_newtons_answer():
