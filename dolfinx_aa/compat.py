@@ -101,6 +101,12 @@ def pack_constants(form: Any) -> np.ndarray:
     return np.asarray(dolfinx.cpp.fem.pack_constants(form._cpp_object))
 
 
+def add_to_matrix(matrix: Any, form: Any, constants: np.ndarray) -> None:
+    """Add a form to a PETSc matrix with the stock assembler, without boundary conditions."""
+    native, cpp = form._cpp_object, dolfinx.cpp.fem
+    cpp.petsc.assemble_matrix(matrix, native, constants, cpp.pack_coefficients(native), [], False)
+
+
 def geometry_dofmap(native_mesh: Any) -> np.ndarray:
     """The geometry nodes of each cell."""
     geometry = native_mesh.geometry

@@ -1,14 +1,15 @@
 """Writes a traced kernel as one C loop that gathers, computes and scatters."""
 
 from contextlib import suppress
-from typing import Literal, NamedTuple
 
-from dolfinx_aa.codegen.graph import Level, Node
+from dolfinx_aa.codegen.dense import emit_dense
+from dolfinx_aa.codegen.graph import Level
+from dolfinx_aa.codegen.statements import Access, Signature, Statements, Target, c_table
 from dolfinx_aa.codegen.tables import with_fewer_columns
 from dolfinx_aa.codegen.tracer import Trace
 from dolfinx_aa.jit import Unsupported
 
-Target = Literal["vector", "diagonal", "matrix"]
+__all__ = ["SLICE", "Access", "Signature", "Target", "emit"]
 
 SLICE = 8
 """Rows that the matrix of sparse.c interleaves."""
@@ -18,25 +19,19 @@ _STATEMENT_LIMIT = {"vector": 12_000, "diagonal": 6_000, "matrix": 4_000}
 _LARGEST_TENSOR = {"vector": 400, "diagonal": 100, "matrix": 27}  # rows
 
 
-class Access(NamedTuple):
-    """How an entity finds its values in an array: ``array[map[entity, j] * block + k]``."""
-
-    map: int
-    width: int
-    block: int
-
-
-class Signature(NamedTuple):
-    """All that the generated code depends on, besides the kernel."""
-
-    target: Target
-    test: Access
-    geometry: Access
-    coefficients: tuple[Access, ...]
-
-
 def emit(body: str, signature: Signature) -> str:
     """C source of ``assemble`` and of ``work``, its vector operations for a batch of entities."""
+    if signature.target == "jacobian":
+        return emit_dense(body, signature)
+    try:
+        return _unrolled(body, signature)
+    except Unsupported:
+        if signature.target != "vector":
+            raise
+    return emit_dense(body, signature)
+
+
+def _unrolled(body: str, signature: Signature) -> str:
     size = signature.test.width * signature.test.block
     if size > _LARGEST_TENSOR[signature.target]:
         raise Unsupported("the kernel is too large to compile quickly")
@@ -50,9 +45,9 @@ def emit(body: str, signature: Signature) -> str:
     return min(emitters, key=lambda emitter: emitter.work).source
 
 
-class _Emitter:
+class _Emitter(Statements):
     def __init__(self, trace: Trace, entries: dict[int, int], signature: Signature) -> None:
-        self._trace, self._signature, self._nodes = trace, signature, trace.graph.nodes
+        super().__init__(trace, signature)
         self._size = size = signature.test.width * signature.test.block
         if signature.target == "diagonal":
             entries = {entry // (size + 1): node for entry, node in entries.items()}
@@ -60,14 +55,11 @@ class _Emitter:
         self._needed = trace.graph.needed_for(list(entries.values()))
         if len(self._needed) > _STATEMENT_LIMIT[signature.target]:
             raise Unsupported("the kernel is too large to compile quickly")
-        self._written: set[int] = set()
         self.work = 4 * len(entries)
         self.source = self._write()
 
     def _write(self) -> str:
         signature = self._signature
-        accesses = signature.test, signature.geometry, *signature.coefficients
-        widths = {access.map: access.width for access in accesses}
         uniform = self._define([n for n in self._needed if self._nodes[n].level <= Level.UNIFORM])
         scalar = "float" if signature.target == "matrix" else "double"
         per_cell = self._cell_statements()
@@ -78,28 +70,20 @@ class _Emitter:
             "const int lanes = end - e < LANES ? end - e : LANES;",
             "vd* A = tensors[b];",
         ]
-        tables = [
-            f"static const double {name}{''.join(f'[{n}]' for n in table.shape)} = "
-            f"{{{', '.join(map(repr, table.ravel().tolist()))}}};"
-            for name, table in self._trace.tables.items()
-        ]
         lines = [
-            *tables,
+            *(c_table(*named) for named in self._trace.tables.items()),
             f"const int64_t work = {self.work};",
+            "const int64_t scratch_size = 0;",
             "void assemble(int64_t groups, const int32_t* group, const int32_t* const* maps,",
-            f"    const double* const* arrays, const double* c, {scalar}* restrict out,",
-            "    const int32_t* row_starts, const uint16_t* offsets, const int32_t* cells) {",
-            *(f"const int32_t* map{m} = maps[{m}];" for m in widths),
-            *(f"const double* array{a} = arrays[{a}];" for a in range(len(accesses) - 1)),
-            "for (; groups--; group += 6) {",
-            "const int32_t* entity = group + 2;",
-            "const int64_t end = group[1];",
+            "    const double* const* arrays, double* scratch, const double* c,",
+            f"    {scalar}* restrict out, const int32_t* row_starts, const uint16_t* offsets,",
+            "    const int32_t* cells) {",
+            *self._each_group(),
             *uniform,
             f"for (int64_t first = group[0]; first < end; first += {batches} * LANES) {{",
             f"vd tensors[{batches}][{len(self._entries) or 1}];",
             *each_batch,
-            "#define ROW(lane, map, width) map + (e + (lane < lanes ? lane : 0)) * width",
-            *(f"const int32_t* rows{m}[] = EACH(ROW, map{m}, {w});" for m, w in widths.items()),
+            *self._rows(),
             *per_cell,
             *(f"A[{k}] = t{n};" for k, n in enumerate(self._entries.values())),
             "}",
@@ -128,53 +112,6 @@ class _Emitter:
             self._written.update(totals)
             self.work += points * len(totals)
         return lines + self._define([n for n in self._needed if self._nodes[n].level < Level.POINT])
-
-    def _missing_for(self, node: int) -> list[int]:
-        missing, pending = set(), [node]
-        while pending:
-            if (n := pending.pop()) not in missing and n not in self._written:
-                missing.add(n)
-                pending += self._nodes[n].args
-        return sorted(missing)
-
-    def _define(self, nodes: list[int], repeats: int = 1) -> list[str]:
-        new = [n for n in nodes if n not in self._written]
-        self._written.update(new)
-        self.work += repeats * sum(self._nodes[n].work for n in new)
-        return [f"const vd t{n} = {self._expression(self._nodes[n])};" for n in new]
-
-    def _expression(self, node: Node) -> str:
-        args = [f"t{arg}" for arg in node.args]
-        if node.op in ("number", "table"):
-            return f"SPLAT({node.data})"
-        if node.op == "c":
-            return f"SPLAT(c[{node.data}])"
-        if node.op in ("w", "coordinate_dofs"):
-            return self._gather(node)
-        if node.op == "neg":
-            return f"-{args[0]}"
-        if node.op == "call":
-            return f"v_{node.data}({', '.join(args)})"
-        if node.op in ("&&", "||"):
-            return f"TRUTH(({args[0]} != 0.0) {node.op[0]} ({args[1]} != 0.0))"
-        if node.op == "mul":
-            return f"rounded({args[0]} * {args[1]})"
-        op = {"add": "+", "div": "/"}.get(node.op, node.op)
-        infix = f" {op} ".join(args)
-        return infix if op in "+*/" else f"TRUTH({infix})"
-
-    def _gather(self, node: Node) -> str:
-        assert isinstance(node.data, int)
-        index, signature = node.data, self._signature
-        arrays = (
-            [(0, signature.geometry)] if node.op != "w" else enumerate(signature.coefficients, 1)
-        )
-        for array, access in arrays:
-            if index < access.width * access.block:
-                column, part = divmod(index, access.block)
-                return f"GATHER(array{array}, rows{access.map}, {column}, {access.block}, {part})"
-            index -= access.width * access.block
-        raise Unsupported("the kernel reads beyond its coefficients")
 
     def _scatter(self) -> list[str]:
         rows, width, block = self._signature.test

@@ -39,29 +39,40 @@ class Kernel:
         self._cells, self._groups = _grouped(native, integral)
         self._maps: list[np.ndarray] = []
         self._map_owners: list[object] = []
-        test = native.function_spaces[0].dofmap
+        test, trial = native.function_spaces[0].dofmap, native.function_spaces[-1].dofmap
         signature = Signature(
             target,
             self._access(test, test.map(), test.bs),
             self._access(None, compat.geometry_dofmap(native.mesh), 3),
             tuple(self._access(s.dofmap, s.dofmap.map(), s.dofmap.bs) for s in spaces),
+            self._access(trial, trial.map(), trial.bs) if target == "jacobian" else None,
+            ranks.size > 1 and target == "jacobian",
         )
+        self._signature = signature
         library = compiler.load(
             ranks, integral.body + repr(signature), partial(emit, integral.body, signature)
         )
         self.work = ctypes.c_int64.in_dll(library, "work").value * len(self._cells)
         self.remarks = compiler.shortfalls(library)
+        self._scratch = np.empty(ctypes.c_int64.in_dll(library, "scratch_size").value)
         self._function = library.assemble
         self._function.restype = None
-        self._function.argtypes = [ctypes.c_int64] + 8 * [ctypes.c_void_p]
+        self._function.argtypes = [ctypes.c_int64] + 9 * [ctypes.c_void_p]
         self._arrays = [native.mesh.geometry.x, *(w.x.array for w in native.coefficients)]
         self._tables = [_addresses(self._maps), _addresses(self._arrays)]
         self._fixed = len(self._groups), *_addresses([self._groups, *self._tables]).tolist()
+        self._fixed += (self._scratch.ctypes.data,)
 
     def add_to(self, out: np.ndarray, constants: np.ndarray, *pattern: np.ndarray) -> None:
         """Add the integral to a local vector, or to the values of a matrix with this pattern."""
-        extra = _addresses([*pattern, self._cells]).tolist() if pattern else (None, None, None)
-        self._function(*self._fixed, address(constants), address(out), *extra)
+        extra = [*map(address, (*pattern, self._cells)), None, None]
+        self._function(*self._fixed, address(constants), address(out), *extra[:3])
+
+    def nodes(self) -> list[tuple[np.ndarray, int]]:
+        """Of the test and the trial space: the nodes of each entity, and the block size."""
+        accesses = filter(None, (self._signature.test, self._signature.trial))
+        count = len(self._cells)
+        return [(self._maps[a.map].reshape(-1, a.width)[:count], a.block) for a in accesses]
 
     def _access(self, owner: object, dofmap: np.ndarray, block: int) -> Access:
         """Register a map from entities to nodes; spaces with one dofmap share its indices."""

@@ -57,6 +57,8 @@ def integrals_of(form: Any) -> list[Integral]:
         Unsupported: The form as a whole must go to the stock assembler.
     """
     native, ufcx, module = form._cpp_object, form.ufcx_form, getattr(form, "module", None)
+    if ufcx is None and not native.integral_types:  # a zero block
+        return []
     if module is None or ufcx is None or isinstance(ufcx, list):
         raise Unsupported("the form was not compiled by FFCx from one UFL form")
     if np.dtype(form.dtype) != np.float64:

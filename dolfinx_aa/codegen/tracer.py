@@ -21,7 +21,7 @@ _TABLE = re.compile(r"static const (?:double|int) (\w+)((?:\[\d+\])+) =\s*(\{[^;
 _INDEX_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 _ENTITY_OFFSETS = {"entity_local_index": 0, "quadrature_permutation": 2}
 _CONDITIONS = COMPARISONS | {"&&", "||"}
-_NODE_LIMIT = 200_000
+NODE_LIMIT = 200_000
 
 
 class Trace:
@@ -40,7 +40,7 @@ class Trace:
 
     def __init__(self, body: str, stride: int = 1) -> None:
         self._stride = stride
-        self._tape = Tape(_NODE_LIMIT)
+        self._tape = Tape(NODE_LIMIT)
         self._columns: dict[int, np.ndarray] = {}
         self._direct: dict[int, int] = defaultdict(int)
         self._loops: dict[Loop, dict[int, Products]] = {}
@@ -57,9 +57,11 @@ class Trace:
             raise
         except Exception as error:  # a later FFCx may write C that is new to us
             raise Unsupported(f"the kernel holds C that is not understood ({error!r})") from error
+        self._finish()
 
+    def _finish(self) -> None:
         looped = [n for t in self._loops.values() for p in t.values() for pair in p for n in pair]
-        self.graph = graph = Graph(_NODE_LIMIT)
+        self.graph = graph = Graph(NODE_LIMIT)
         new = relax(self._tape, [*self._direct.values(), *looped], graph)
         self.columns = {new[n]: values for n, values in self._columns.items() if n in new}
         self.entries = {entry: new[node] for entry, node in self._direct.items()}

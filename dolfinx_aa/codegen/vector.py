@@ -1,21 +1,19 @@
 """Assembles a linear form: fused where that works, stock for the rest."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from dolfinx_aa import compat
+from dolfinx_aa.codegen.check import require_agreement
 from dolfinx_aa.codegen.kernel import Kernel
 from dolfinx_aa.codegen.source import Integral, integrals_of, known_dolfinx
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported
 
 _CHECKED_ENTITIES = 8000  # for each integral and rank; a full stock pass can cost a whole step
-_CHECK_TOLERANCE = 1e-9
-_CHECK_AMPLITUDES = (1e-2, 1e-5, 1e-10)  # a smaller one follows if the form is not finite
 
 
 def agreed_integrals(ranks: Collective, form: Any) -> list[Integral]:
@@ -101,32 +99,10 @@ class VectorAssembler:
     def _check(self, reference: Any, kernels: list[Kernel], stock: Any) -> None:
         dofmap = self._form.function_spaces[0].dofmap
         size = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
-        for amplitude in _CHECK_AMPLITUDES:
-            expected, actual = np.zeros(size), np.zeros(size)
-            with _disturbed(self._form, amplitude):
-                self._add(expected, [], reference)
-                self._add(actual, kernels, stock)
-            finite = np.isfinite(expected)
-            if not self._ranks.any(not finite.all()):
-                break
-        scale = self._ranks.max(np.abs(expected[finite]).max(initial=0.0))
-        error = self._ranks.max(np.abs(expected[finite] - actual[finite]).max(initial=0.0))
-        if not error <= _CHECK_TOLERANCE * scale:
-            raise Unsupported(f"it differed from the stock assembler by {error:.1e} in {scale:.1e}")
 
+        def assembled(kernels: list[Kernel], stock: Any) -> np.ndarray:
+            self._add(out := np.zeros(size), kernels, stock)
+            return out
 
-@contextmanager
-def _disturbed(form: Any, amplitude: float) -> Iterator[None]:
-    """Shift every coefficient for a moment, since u = uₙ = 0 would hide most faults."""
-    arrays = [w.x.array for w in form._cpp_object.coefficients]
-    saved = [array.copy() for array in arrays]
-    generator = np.random.default_rng(0)
-    try:
-        for array in arrays:
-            array[~np.isfinite(array)] = 0
-            scale = np.abs(array).max(initial=0.0) or 1.0
-            array += amplitude * scale * generator.random(array.size)
-        yield
-    finally:
-        for array, values in zip(arrays, saved, strict=True):
-            array[:] = values
+        ways = partial(assembled, [], reference), partial(assembled, kernels, stock)
+        require_agreement(self._ranks, self._form, *ways)

@@ -1,0 +1,181 @@
+"""Fused assembly of a Jacobian into the script's own PETSc matrix, in double precision."""
+
+import itertools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from dolfinx_aa import compat
+from dolfinx_aa.codegen import aij
+from dolfinx_aa.codegen.check import require_agreement
+from dolfinx_aa.codegen.kernel import Kernel
+from dolfinx_aa.codegen.positions import Constraints, Piece, Positions
+from dolfinx_aa.codegen.source import Integral, known_dolfinx
+from dolfinx_aa.codegen.vector import agreed_integrals
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.jit import Unsupported
+from dolfinx_aa.jit.native import Native
+
+_CHECKED_ENTRIES = 30_000  # of element matrices, for each integral and rank
+_FEWEST_CHECKED = 24  # entities
+
+Fused = dict[tuple[int, int], tuple[Any, list[Kernel]]]
+"""The form and the kernels of each block that has a form."""
+
+
+class MatrixAssembler:
+    """Assembles rows of compiled bilinear forms, or None, as DOLFINx does. All is collective.
+
+    Attributes:
+        work: Vector operations that one assembly makes on this rank, counted for each entity.
+
+    Raises:
+        Unsupported: The Jacobian must go to the stock assembler.
+    """
+
+    @known_dolfinx()
+    def __init__(self, ranks: Collective, blocks: Sequence[Sequence[Any]]) -> None:
+        self._ranks, self._call = ranks, Native(ranks, "codegen/positions.c")
+        forms = {
+            (i, j): form
+            for i, row in enumerate(blocks)
+            for j, form in enumerate(row)
+            if form is not None
+        }
+        self._shape = len(blocks), len(blocks[0])
+        if tuple(len({place[axis] for place in forms}) for axis in (0, 1)) != self._shape:
+            raise Unsupported("a whole row or column of its blocks is None")
+        integrals = {place: agreed_integrals(ranks, form) for place, form in forms.items()}
+        self._fused: Fused = {
+            place: (form, [Kernel(ranks, form, i, "jacobian") for i in integrals[place]])
+            for place, form in forms.items()
+        }
+        self.work = sum(k.work for _, kernels in self._fused.values() for k in kernels)
+        for place, (form, kernels) in self._fused.items():
+            if kernels:
+                self._check(form, integrals[place], kernels)
+        self._whole = _Filler(ranks, self._call, self._fused)
+        self._nested = {p: _Filler(ranks, self._call, {p: f}) for p, f in self._fused.items()}
+
+    def assemble(self, matrix: Any, bcs: Sequence[Any] | None) -> bool:
+        """Overwrite ``matrix`` with the Jacobian at the coefficients' present values.
+
+        Dirichlet rows and columns are zero, with 1 on the diagonal.
+
+        Returns:
+            False, on all ranks, if the stock assembler must fill this matrix.
+        """
+        bcs = [getattr(bc, "_cpp_object", bc) for bc in bcs or ()]
+        if matrix.getType() != "nest":
+            return self._whole.fill(matrix, bcs)
+        if matrix.getNestSize() != self._shape:
+            return False
+        for place in itertools.product(*map(range, self._shape)):
+            block = matrix.getNestSubMatrix(*place)
+            if place in self._nested:
+                if not block or not self._nested[place].fill(block, bcs):
+                    return False
+            elif block:
+                block.zeroEntries()
+        matrix.assemble()
+        return True
+
+    def _check(self, form: Any, integrals: list[Integral], kernels: list[Kernel]) -> None:
+        reference = form
+        if compat.can_split(form):
+            sample = list(map(_sample, integrals, kernels))
+            kernels = [Kernel(self._ranks, form, integral, "jacobian") for integral in sample]
+            reference = compat.form_of(form, sample)
+        matrix = fem.petsc.create_matrix(reference, "aij")
+        filler = _Filler(self._ranks, self._call, {(0, 0): (form, kernels)})
+
+        def stock() -> np.ndarray:
+            matrix.zeroEntries()
+            compat.add_to_matrix(matrix, reference, compat.pack_constants(form))
+            matrix.assemble()
+            return matrix.getValuesCSR()[2]
+
+        def fused() -> np.ndarray:
+            if not filler.fill(matrix, []):
+                raise Unsupported("PETSc does not store its matrix as expected")
+            return matrix.getValuesCSR()[2]
+
+        try:
+            require_agreement(self._ranks, form, stock, fused)
+        finally:
+            matrix.destroy()
+
+
+def _sample(integral: Integral, kernel: Kernel) -> Integral:
+    (rows, height), (columns, width) = kernel.nodes()
+    entries = rows.shape[1] * height * columns.shape[1] * width
+    count = max(_FEWEST_CHECKED, _CHECKED_ENTRIES // entries)
+    return integral._replace(entities=integral.entities[:: 1 + len(integral.entities) // count])
+
+
+class _Filler:
+    """Fills one AIJ matrix with some blocks, and keeps what it knows of the last such matrix."""
+
+    def __init__(self, ranks: Collective, call: Native, fused: Fused) -> None:
+        self._ranks, self._call, self._fused = ranks, call, fused
+        self._spaces = [
+            {place[axis]: f._cpp_object.function_spaces[axis] for place, (f, _) in fused.items()}
+            for axis in (0, 1)
+        ]
+        self._ranges = rows, columns = [_ranges(spaces) for spaces in self._spaces]
+        self._pieces = [
+            Piece(kernel, rows[i], columns[j])
+            for (i, j), (_, kernels) in fused.items()
+            for kernel in kernels
+        ]
+        self._positions: Positions | None = None
+        self._bcs: list[Any] | None = None
+        self._has_diagonal = False
+
+    def fill(self, matrix: Any, bcs: list[Any]) -> bool:
+        if not aij.is_handled(matrix):
+            return False
+        positions = self._positions
+        if positions is None or self._ranks.any(positions.identity != aij.identity(matrix)):
+            self._positions = self._bcs = None
+            self._positions = positions = Positions(self._ranks, self._call, matrix, self._pieces)
+        if not positions.is_usable:
+            return False
+        known = self._bcs
+        if known is None or len(known) != len(bcs) or not all(map(operator.is_, known, bcs)):
+            self._has_diagonal, self._bcs = positions.constrain(self._constraints(bcs)), bcs
+        if self._ranks.any(not self._has_diagonal):
+            return False
+        constants = []
+        for form, kernels in self._fused.values():
+            constants += [compat.pack_constants(form)] * len(kernels)
+        positions.fill(matrix, constants)
+        return True
+
+    def _constraints(self, bcs: list[Any]) -> Constraints:
+        masks = [np.zeros(max(r.stop for r in ranges.values()), bool) for ranges in self._ranges]
+        diagonal = [np.zeros(0, int)]
+        for bc in bcs:
+            dofs, owned = bc.dof_indices()
+            for mask, spaces, ranges in zip(masks, self._spaces, self._ranges, strict=True):
+                for k, space in spaces.items():
+                    if space.contains(bc.function_space):
+                        mask[ranges[k]][dofs] = True
+            for (i, _), (form, _) in self._fused.items():
+                test, trial = form._cpp_object.function_spaces
+                if test is trial and test.contains(bc.function_space):
+                    diagonal.append(self._ranges[0][i].start + dofs[:owned])
+        return Constraints(masks[0], masks[1], np.concatenate(diagonal))
+
+
+def _ranges(spaces: dict[int, Any]) -> dict[int, slice]:
+    """DOLFINx numbers local rows block after block, each with its ghosts."""
+    ranges, start = {}, 0
+    for k, space in sorted(spaces.items()):
+        nodes = space.dofmap.index_map
+        stop = start + (nodes.size_local + nodes.num_ghosts) * space.dofmap.index_map_bs
+        ranges[k], start = slice(start, stop), stop
+    return ranges

@@ -1,0 +1,119 @@
+"""Fused assembly into PETSc's matrices, against DOLFINx's own."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem, mesh
+from petsc4py import PETSc
+from problems import constant, mixed_space
+from test_fused import RANKS, random_function, warped
+from ufl import dx, grad, inner
+
+from dolfinx_aa import compat
+from dolfinx_aa.codegen import kernel
+from dolfinx_aa.codegen.jacobian import MatrixAssembler
+from dolfinx_aa.jit import Unsupported
+
+pytestmark = pytest.mark.real
+needs_blocks = pytest.mark.skipif(compat.VERSION < (0, 10), reason="blocks have another interface")
+
+
+def clamp(V, side=0.0):
+    domain = V.mesh
+    dim = domain.topology.dim - 1
+    facets = mesh.locate_entities_boundary(domain, dim, lambda x: np.isclose(x[1], side))
+    return fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, dim, facets))
+
+
+def require_equal(actual, expected):
+    if actual.getType() == "nest":
+        for place in np.ndindex(actual.getNestSize()):
+            if block := expected.getNestSubMatrix(*place):
+                require_equal(actual.getNestSubMatrix(*place), block)
+        return
+    (*pattern, values), (*wanted, stock) = actual.getValuesCSR(), expected.getValuesCSR()
+    assert all(map(np.array_equal, pattern, wanted))
+    np.testing.assert_allclose(values, stock, rtol=1e-11, atol=1e-13 * expected.norm())
+
+
+def check(form, *lists_of_bcs, kind=None, **keywords):
+    """Assemble one matrix again and again, at a new state and with each list of conditions."""
+    form = fem.form(form, **keywords)
+    blocks = form if isinstance(form, list) else [[form]]
+    assembler = MatrixAssembler(RANKS, blocks)
+    actual, expected = (fem.petsc.create_matrix(form, kind) for _ in range(2))
+    for bcs in lists_of_bcs or ([], []):
+        for w in blocks[0][0]._cpp_object.coefficients:
+            w.x.array[:] *= 0.9
+        state = actual.stateGet()
+        assert assembler.assemble(actual, bcs)
+        assert actual.assembled and actual.stateGet() > state
+        expected.zeroEntries()
+        fem.petsc.assemble_matrix(expected, form, bcs=bcs)
+        expected.assemble()
+        require_equal(actual, expected)
+    assert RANKS.total(assembler.work) > 0
+    return assembler, actual, expected
+
+
+@pytest.mark.parametrize("cell", ["tetrahedron", "quadrilateral"])
+def test_hyperelasticity_with_changing_conditions(cell):
+    domain = warped(cell)
+    dim = domain.topology.dim
+    V = fem.functionspace(domain, ("P", 2, (dim,)))
+    u, v = random_function(V), ufl.TestFunction(V)
+    F = ufl.Identity(dim) + constant(domain, 0.01) * grad(u)
+    energy = (inner(F, F) + ufl.ln(ufl.det(F)) ** 2) * dx(degree=2)
+    residual = ufl.derivative(energy, u, v) + u[0] * u[1] * v[0] * ufl.ds(degree=2)
+    check(ufl.derivative(residual, u), [clamp(V)], [], [clamp(V, 1.0), clamp(V), clamp(V)])
+
+
+def test_mixed_space_with_two_rules_and_interior_facets():
+    W = mixed_space(warped("triangle"), (2, (2,)), (1, ()))
+    w = random_function(W)
+    (u, p), (v, q) = ufl.split(w), ufl.TestFunctions(W)
+    residual = (inner(grad(u) * u, v) + inner(grad(u), grad(v)) - p * ufl.div(v)) * dx
+    residual += (q * ufl.div(u) + ufl.exp(p) * inner(grad(p), grad(q))) * dx(degree=2)
+    residual += ufl.avg(p) * inner(ufl.jump(grad(p)), ufl.jump(grad(q))) * ufl.dS
+    check(ufl.derivative(residual, w), [clamp(W)], [])
+
+
+def two_fields():
+    domain = warped("triangle")
+    V, Q = fem.functionspace(domain, ("P", 1, (2,))), fem.functionspace(domain, ("DG", 0))
+    u, p, v, q = random_function(V), random_function(Q), ufl.TestFunction(V), ufl.TestFunction(Q)
+    F = (inner(u, u) * inner(grad(u), grad(v)) + p**2 * ufl.div(v)) * dx, u[0] ** 2 * q * dx
+    J = [[ufl.derivative(F[0], u), ufl.derivative(F[0], p)], [ufl.derivative(F[1], u), None]]
+    return V, J
+
+
+@needs_blocks
+@pytest.mark.parametrize("kind", ["mpi", "nest"])
+def test_blocks(kind):
+    V, J = two_fields()
+    check(J, [clamp(V)], [], kind=None if kind == "mpi" else kind)
+
+
+def test_other_matrices():
+    V, J = two_fields()
+    assembler, first, second = check(J[0][0], [clamp(V)])
+    second.scale(2.0)
+    assert assembler.assemble(second, [clamp(V)])
+    require_equal(second, first)
+    assert not assembler.assemble(fem.petsc.create_matrix(fem.form(J[0][0]), "baij"), [])
+    too_sparse = fem.petsc.create_matrix(fem.form(J[0][0]))
+    too_sparse.setValue(0, 0, 1.0, PETSc.InsertMode.ADD)
+    too_sparse.assemble()
+    assert not assembler.assemble(too_sparse, [])
+
+
+def test_a_wrong_kernel_is_caught_even_from_a_zero_state(monkeypatch, tmp_path):
+    emit = kernel.emit
+    monkeypatch.setenv("DOLFINX_AA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(kernel, "emit", lambda *given: emit(*given).replace("] += a[", "] -= a["))
+    V = fem.functionspace(warped("triangle"), ("P", 1))
+    u = fem.Function(V)
+    form = fem.form(1.2345 * u**5 * ufl.TrialFunction(V) * ufl.TestFunction(V) * dx)
+    with pytest.raises(Unsupported, match="differed from the stock assembler"):
+        MatrixAssembler(RANKS, [[form]])
+    assert not u.x.array.any()
