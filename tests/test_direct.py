@@ -1,4 +1,4 @@
-"""The single-precision factor: against dense LAPACK, and as a rung of the default solver."""
+"""Our own factor as a rung of the default solver, against DOLFINx's Newton."""
 
 from functools import partial
 
@@ -18,62 +18,10 @@ from drivers import (
     reference,
     solver_for,
 )
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
-from dolfinx_aa.collective import Collective
-from dolfinx_aa.jit.native import Native
-from dolfinx_aa.linalg.factor import SOURCES, SingleLU
 from dolfinx_aa.petsc_options import petsc_options_set
 
 FACTORED = "factored jacobian"
-
-
-def factored(size, rows, columns, values):
-    native = Native(Collective(None), *SOURCES)
-    lu = SingleLU(native, size, rows.astype(np.int32), columns.astype(np.int32), values)
-    with np.errstate(all="ignore"):
-        return lu, lu.factorise(values.astype(np.float32))
-
-
-@pytest.mark.serial
-@settings(max_examples=60)
-@given(
-    seed=st.integers(0, 1000),
-    size=st.sampled_from([1, 2, 15, 16, 17, 33, 120, 400]),
-    per_row=st.sampled_from([0, 1, 3, 20]),
-    spread=st.sampled_from([0, 12]),
-)
-def test_solves_any_pattern_as_lapack_does(seed, size, per_row, spread):
-    """Unsymmetric, disconnected or dense, with repeated entries and rows of any scale."""
-    generator = np.random.default_rng(seed)
-    rows, columns = generator.integers(size, size=(2, size * per_row))
-    values = generator.uniform(-1, 1, len(rows))
-    diagonal = 0.5 + np.bincount(rows, np.abs(values), size)
-    rows, columns = (np.append(indices, np.arange(size)) for indices in (rows, columns))
-    scales = 10.0 ** generator.uniform(-spread, spread, size)
-    values = np.append(values, diagonal) * scales[rows]
-    dense, x = np.zeros((size, size)), generator.standard_normal(size)
-    np.add.at(dense, (rows, columns), values)
-
-    lu, error = factored(size, rows, columns, values)
-    assert error < 1e-4
-    np.testing.assert_allclose(lu.solve(dense @ x), x, atol=1e-4)
-    np.testing.assert_allclose(lu.solve(1e-60 * dense @ x), 1e-60 * x, atol=1e-64)
-
-
-@pytest.mark.serial
-def test_pivots_past_a_zero_diagonal():
-    lu, error = factored(2, np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1]), np.array([0, 2, 4, 0]))
-    assert error < 1e-6
-    np.testing.assert_allclose(lu.solve(np.array([2.0, 8.0])), [2, 1])
-
-
-@pytest.mark.serial
-@pytest.mark.parametrize("values", [[1, 2, 2, 4], [0, 0, 1, 1], [1, np.nan, 0, 1]])
-def test_owns_up_to_a_matrix_that_it_cannot_invert(values):
-    _, error = factored(2, np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1]), np.array(values))
-    assert not error < 0.02
 
 
 def stiff(**keywords):
@@ -164,10 +112,11 @@ def test_follows_a_change_of_the_dirichlet_entries():
     assert_same_answer(problem.u, reference(with_both))
 
 
-def test_a_singular_matrix_goes_to_the_users_solver():
+@pytest.mark.real
+def test_solves_with_a_pressure_that_is_not_pinned():
     problem = problems.driven_cavity(16)
     with petsc_options_set({"nls_solve_mat_mumps_icntl_24": 1}):  # MUMPS finds null pivots
-        assert FACTORED not in operators(by_solver(problem))
+        assert by_solver(problem)[-1].operator == FACTORED
     expected = reference(partial(problems.driven_cavity, 16, pins_pressure=True))
     assert max(field_differences(problem.u, expected)[:2]) < 1e-7
 

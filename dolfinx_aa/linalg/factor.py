@@ -1,75 +1,156 @@
 """Factors matrices of one sparsity pattern, and solves with the factor."""
 
+import math
+from typing import Any
+
 import numpy as np
 
 from dolfinx_aa.jit.native import Native
-from dolfinx_aa.linalg.fronts import Fronts
+from dolfinx_aa.linalg import memory
+from dolfinx_aa.linalg.fronts import Pattern, planned
+from dolfinx_aa.linalg.pairs import Pairs
 
-SOURCES = "linalg/fronts.c", "linalg/factor.c"
-_WEAK_DIAGONAL = 1e-5  # of its row
-_PADDING = 128  # more than factor.c writes past the end of a column or of the factor
+PLAN_SOURCES = "linalg/fronts.c", "linalg/degree.c", "linalg/pairs.c"
+SOURCES: dict[Any, tuple[str, str]] = {
+    np.float32: ("linalg/single.h", "linalg/factor.c"),
+    np.float64: ("linalg/double.h", "linalg/factor.c"),
+}
+
+SKEW = 16
+"""Units of rounding by which assembly can leave aᵢⱼ and aⱼᵢ of a symmetric form apart."""
+
+NULL_PIVOT = 10
+"""Units of rounding, for each unknown, that can add up in a pivot that should be zero."""
+
+INCONSISTENT = 1e-7
+"""A dropped equation may miss by this share of the right-hand side, as finite differences do."""
+
+ERROR_MARGIN = 2.0
+"""On an error that was estimated by one step of the power method."""
+
+SMALLEST_SINGLE = 1e-30
+"""Beside a pivot below this, entries that matter underflow in single precision."""
+
+MEMORY_SHARE, UNCHECKED_BYTES = 0.8, 2**24
+"""The share of the free memory that a factor may take, and a size that is not worth asking for."""
+
+_PADDING = 64  # more than factor.c reaches past the end of a column or of the factor
+_PLAN_BYTES = 40  # for each entry, at the peak of planning
 
 
-class SingleLU:
-    """LU in single precision, on one process. It pivots only within blocks of 16 unknowns.
+class SparseLU:
+    """LU, or LDLᵀ if the matrix is symmetric, on one process. It pivots within blocks of 16.
+
+    In double precision, an equation whose pivot vanishes is dropped and an unknown is fixed at
+    zero, which solves a singular system if it is consistent.
 
     Args:
-        native: Has the functions of `SOURCES`.
-        size: Unknowns, at least one.
-        rows: The row of each entry, as int32. Entries in the same place are summed.
-        columns: Its column.
+        native: Has the functions of `PLAN_SOURCES`.
+        pattern: Where the entries are.
         values: Typical entries, which show where the diagonal is missing.
+
+    Attributes:
+        is_symmetric: Whether the last matrix was.
+        dropped: The equations that were dropped from it, by their turn in the elimination.
+
+    Raises:
+        MemoryError: Here or in `factorise`, before taking more memory than is free.
     """
 
-    def __init__(
-        self, native: Native, size: int, rows: np.ndarray, columns: np.ndarray, values: np.ndarray
-    ) -> None:
-        sizes, on_diagonal = np.abs(values), rows == columns
-        diagonal = np.bincount(rows[on_diagonal], sizes[on_diagonal], size)
-        is_weak = diagonal < _WEAK_DIAGONAL * np.bincount(rows, sizes, size)
-        self._native = native
-        self.fronts = fronts = Fronts(native, size, rows, columns, is_weak)
-        rows, columns = fronts.position.take(rows), fronts.position.take(columns)
-        owners = fronts.front_of.take(np.minimum(rows, columns))
-        self._first_entry, self._by_front = native.buckets(owners, len(fronts.pivots))
-        self._entries = rows.take(self._by_front), columns.take(self._by_front)
-        self._plan = len(fronts.pivots), fronts.starts, fronts.unknowns, fronts.pivots
-        self._probe = np.random.default_rng(0).uniform(-1, 1, size).astype(np.float32)
-        self._factor = tuple(np.zeros((2, fronts.half_size + _PADDING), np.float32))
+    def __init__(self, native: Native, pattern: Pattern, values: np.ndarray) -> None:
+        _reserve(_PLAN_BYTES * len(values))
+        self.fronts = fronts = planned(native, pattern, values)
+        self._matrix = Pairs(native, pattern, fronts.order)
+        self._plan = len(fronts.parent), fronts.first, fronts.starts, fronts.borders
+        self._probe = np.random.default_rng(0).uniform(-0.5, 1.5, len(fronts.order))
+        self.is_symmetric, self.dropped = False, np.empty(0, int)
+        self.release()
 
-    def factorise(self, values: np.ndarray) -> float:
-        """Factor the matrix with these single-precision entries.
+    def release(self) -> None:
+        """Give up the factor and keep the plan."""
+        self._factor: tuple[np.ndarray, ...] = ()
+        self._kind: tuple[Any, bool] | None = None
+
+    def factorise(self, kernels: Native, precision: Any, values: np.ndarray) -> float:
+        """Factor the matrix with these entries, by the functions of ``SOURCES[precision]``.
 
         Returns:
-            The largest error in solving for a known vector of unit size; NaN if it broke down.
+            The relative error of a solve, in the scaled unknowns; inf or NaN if it broke down.
         """
-        fronts, size = self.fronts, len(self._probe)
-        entries = *self._entries, values.take(self._by_front)
-        self._row_sizes, self._column_sizes, image = np.zeros((3, size), np.float32)
-        scales = self._row_sizes, self._column_sizes
-        self._native("equilibrate", len(values), *entries, *scales, self._probe, image)
+        fronts, size, eps = self.fronts, len(self._probe), float(np.finfo(precision).eps)
+        self._kernels, self._slack = kernels, 0.0
+        with np.errstate(all="ignore"):
+            self.is_symmetric = self._matrix.load(values, SKEW * eps)
+            scales = self._matrix.row_scales * self._matrix.column_scales
+            if values.itemsize == 4 and not scales.max() * SMALLEST_SINGLE < 1:
+                return math.inf
+            work = self._allocate(precision)
+            null = np.array([NULL_PIVOT * size * eps if precision is np.float64 else 0.0])
+            matrix = fronts.parent, *self._matrix.arrays, null, int(self.is_symmetric)
+            indices, dropped = np.empty((3, size), np.int32), np.empty(size, bool)
+            kernels("factorise", *self._plan, *matrix, *indices, *work, *self._factor[:3], dropped)
+            self.dropped = np.flatnonzero(dropped)
+            return self._error() + max(eps, float(np.finfo(values.dtype).eps))
 
-        widest = int(np.diff(fronts.starts).max()) + _PADDING
-        indices = np.empty((3, size), np.int32)
-        work = *indices, np.zeros(widest**2, np.float32), np.empty(fronts.stack_size, np.float32)
-        self._native(
-            "factorise",
-            *self._plan,
-            fronts.parent,
-            self._first_entry,
-            *entries,
-            *work,
-            *self._factor,
-        )
-        self._native("solve", *self._plan, *self._factor, image)
-        return float(np.abs(image - self._probe).max())
+    def allow_rounding(self, x: np.ndarray) -> None:
+        """Right-hand sides are residuals near x, whose rounding errors need not be consistent."""
+        if self.dropped.size:
+            scaled = x.take(self.fronts.order) / self._matrix.column_scales
+            self._slack = NULL_PIVOT * float(np.finfo(x.dtype).eps * np.abs(scaled).sum())
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
-        """A⁻¹·rhs, in the precision of ``rhs``."""
-        scaled = rhs.take(self.fronts.order) / self._row_sizes
+    def solve(self, rhs: np.ndarray) -> np.ndarray | None:
+        """A⁻¹·rhs, with zeros for the unknowns that are not free; None if there is no solution."""
+        order = self.fronts.order
+        scaled = rhs.take(order) * self._matrix.row_scales
         size = np.abs(scaled).max() or 1.0
-        x = (scaled / size).astype(np.float32)
-        self._native("solve", *self._plan, *self._factor, x)
-        return (np.multiply(x, size, dtype=rhs.dtype) / self._column_sizes).take(
-            self.fronts.position
-        )
+        x = self._substitute(scaled / size)
+        x *= size
+        if self.dropped.size:
+            # Refinement passes the miss on in ever smaller right-hand sides, so the slack stays.
+            self._slack = max(self._slack, INCONSISTENT * np.abs(scaled).sum())
+            if self._miss(x, scaled) > self._slack:
+                return None
+        solution = np.zeros_like(rhs)
+        solution[order] = x * self._matrix.column_scales
+        return solution
+
+    def _allocate(self, precision: Any) -> list[np.ndarray]:
+        """Make room for the factor, and return the front and the stack that it is made in."""
+        fronts, kind = self.fronts, (precision, self.is_symmetric)
+        work = [(fronts.widest + _PADDING) ** 2, fronts.stack_size(self.is_symmetric) + _PADDING]
+        kept = []
+        if kind != self._kind:
+            self.release()
+            kept = [fronts.inverse_size, *[fronts.half_size] * (2 - self.is_symmetric)]
+        _reserve(np.dtype(precision).itemsize * sum(work + kept))
+        if kept:
+            inverses, *sides = (np.zeros(count + _PADDING, precision) for count in kept)
+            own = np.zeros(fronts.widest + _PADDING, precision)
+            self._factor, self._kind = (inverses, sides[0], sides[-1], own), kind
+        return [np.zeros(work[0], precision), np.empty(work[1], precision)]
+
+    def _substitute(self, x: np.ndarray) -> np.ndarray:
+        self._kernels("solve", *self._plan, *self._factor, x)
+        return x
+
+    def _miss(self, x: np.ndarray, rhs: np.ndarray) -> float:
+        return float(np.abs((self._matrix.times(x) - rhs)[self.dropped]).max())
+
+    def _error(self) -> float:
+        """Solve for a known vector, and then for the error in that, which is the hardest kind."""
+        known, errors = self._probe, []
+        if self.dropped.size:  # then only a solution that the factor gave can be found again
+            image = self._matrix.times(known)
+            known = self._substitute(image.copy())
+            if not self._miss(known, image) <= INCONSISTENT * math.sqrt(len(known)):
+                return math.inf  # the pivot was missing from its block, not from the matrix
+        for _ in range(2):
+            known = known / (np.abs(known).max() or 1.0)
+            known = self._substitute(self._matrix.times(known)) - known
+            errors.append(np.abs(known).max())
+        return ERROR_MARGIN * float(np.max(errors))
+
+
+def _reserve(size: int) -> None:
+    if size > UNCHECKED_BYTES and size > MEMORY_SHARE * (free := memory.free_bytes()):
+        raise MemoryError(f"The factor needs {size / 1e6:.0f} MB, and {free / 1e6:.0f} MB is free.")

@@ -1,130 +1,129 @@
 """Plans the factorisation of one sparsity pattern."""
 
+from typing import NamedTuple
+
 import numpy as np
-from petsc4py import PETSc
 
 from dolfinx_aa.jit.native import Native
+from dolfinx_aa.linalg.ordering import Graph, best_tree, blank, inverse
+
+BLOCK = 16
+"""Pivots that factor.c chooses among each other."""
+
+WEAK_DIAGONAL = 1e-5
+"""A diagonal entry below this share of its row cannot be a pivot until others have added to it."""
+
+KEPT_PLANS = 4
+"""Enough for a script that builds the solvers of a few staggered problems anew at each step."""
+
+
+class Pattern(NamedTuple):
+    """Where a matrix's entries are. Those in the same place are summed.
+
+    Attributes:
+        rows: The row of each entry, as int32.
+        columns: Its column.
+        is_free: Marks the rows and columns that make up the matrix, at least one.
+    """
+
+    rows: np.ndarray
+    columns: np.ndarray
+    is_free: np.ndarray
 
 
 class Fronts:
     """The dense blocks that are eliminated one after another, children before their parent.
 
     Args:
-        native: Has the functions of fronts.c.
-        size: Unknowns, at least one.
-        rows: The row of each entry, as int32.
-        columns: Its column.
-        is_weak: Marks the unknowns whose diagonal entry cannot be a pivot, such as a pressure's.
+        native: Has the functions of fronts.c and degree.c.
+        pattern: The matrix.
+        signatures: For each free unknown, a number that stands for the columns of its row.
+        is_weak: Marks those whose diagonal entry cannot be a pivot, such as a pressure's.
 
     Attributes:
-        order: The unknowns in the order of elimination. All else is numbered by that order.
-        position: The inverse of ``order``.
-        front_of: The front that eliminates each unknown.
-        pivots: How many unknowns each front eliminates.
-        borders: How many later ones it touches.
+        order: The free unknowns in the order of elimination. All else is numbered by that order.
+        first: Where each front's pivots begin.
         parent: The front that takes over its border, or -1.
-        unknowns: Each front's pivots and then its border, end to end.
-        starts: Where each front begins in ``unknowns``.
+        borders: The later unknowns that each front touches, end to end.
+        starts: Where each front begins in ``borders``.
+        inverse_size: Numbers in the inverses of the blocks of pivots.
+        half_size: Numbers on one side of those blocks.
+        widest: The most unknowns in a front.
+        front_size: Numbers in all fronts together.
+        flops: Of a factorisation that does not use symmetry.
     """
 
     def __init__(
-        self, native: Native, size: int, rows: np.ndarray, columns: np.ndarray, is_weak: np.ndarray
+        self, native: Native, pattern: Pattern, signatures: np.ndarray, is_weak: np.ndarray
     ) -> None:
-        self._native, self._size = native, size
-        self._graph = self._connect(rows, columns)
-        parent, subtree = self._order(
-            _delayed(_nested_dissection(*self._graph), is_weak, *self._graph)
-        )
+        self.signatures, self.is_weak = signatures, is_weak
+        free = np.flatnonzero(pattern.is_free)
+        _, leaders, nodes = np.unique(signatures + is_weak, return_index=True, return_inverse=True)
+        nodes = inverse(np.argsort(leaders))[nodes]  # the mesh's order is kinder to the cache
+        leaders.sort()
+        graph = _connect(native, pattern, nodes, free[leaders])
+        tree = best_tree(native, graph, np.bincount(nodes).astype(np.int32), is_weak[leaders])
+        self.order = free[native.buckets(tree.position[nodes], len(leaders))[1]]
 
-        borders = np.zeros(size, np.int64)
-        self._list_borders(np.arange(size, dtype=np.int32), parent, borders, 0)
-        self.front_of = self._blank()
-        native("group", size, parent, subtree, borders, self.front_of)
+        front_of = blank(len(leaders))
+        native("group", len(leaders), tree.first, tree.parent, tree.subtree, tree.borders, front_of)
+        last = np.cumsum(np.bincount(front_of)) - 1
+        self.first = tree.first[np.append(0, last + 1)]
+        self.parent = np.append(front_of, np.int32(-1))[tree.parent[last]]
+        pivots, borders = np.diff(self.first).astype(np.int64), tree.borders[last]
+        self.starts = np.append(0, np.cumsum(borders))
+        self.borders = np.empty(self.starts[-1], np.int32)
+        tree.list_borders(front_of, self.parent, self.starts[:-1].copy(), self.borders)
 
-        self.pivots = np.bincount(self.front_of).astype(np.int32)
-        last = np.cumsum(self.pivots) - 1
-        self.parent = np.append(self.front_of, np.int32(-1))[parent[last]]
-        self.borders = borders[last]
-        self.starts = np.append(0, np.cumsum(self.pivots + self.borders))
-        self.unknowns = np.empty(self.starts[-1], np.int32)
-        shift = self.starts[:-1] + self.pivots - 1 - last
-        self.unknowns[np.arange(size) + shift[self.front_of]] = np.arange(size)
-        cursors = self.starts[:-1] + self.pivots
-        self._list_borders(self.front_of, self.parent, cursors, self.unknowns)
-        del self._graph
+        sizes = pivots + borders
+        self.inverse_size = int((pivots // BLOCK * BLOCK**2 + (pivots % BLOCK) ** 2).sum())
+        self.half_size = (int((sizes**2 - borders**2).sum()) - self.inverse_size) // 2
+        self.widest, self.front_size = int(sizes.max()), int(sizes @ sizes)
+        self.flops = 2 / 3 * float((sizes.astype(float) ** 3 - borders.astype(float) ** 3).sum())
+        self._stacks = [self._peak(left) for left in (borders**2, borders * (borders + 1) // 2)]
 
-    @property
-    def half_size(self) -> int:
-        """Numbers in the pivot blocks and their borders on one side: at least half the factor."""
-        return int(self.pivots @ (self.pivots + self.borders))
-
-    @property
-    def stack_size(self) -> int:
+    def stack_size(self, is_symmetric: bool) -> int:
         """The most numbers that wait for their parent front at one time."""
-        left_over = self.borders**2
+        return self._stacks[is_symmetric]
+
+    def _peak(self, left_over: np.ndarray) -> int:
         taken = np.bincount(self.parent + 1, left_over, len(left_over) + 1)[1:]
         return int(np.cumsum(left_over - taken).max())
 
-    def _blank(self) -> np.ndarray:
-        return np.full(self._size, -1, np.int32)
 
-    def _connect(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        ends, starts = np.concatenate([rows, columns]), np.zeros(self._size + 1, np.int32)
-        neighbours = np.empty_like(ends)
-        sorted_ends = self._native.buckets(ends, self._size)
-        self._native(
-            "connect", self._size, len(rows), ends, *sorted_ends, self._blank(), starts, neighbours
-        )
-        return starts, neighbours[: starts[-1]]
-
-    def _order(self, order: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Take a postorder of this one; return each unknown's parent and subtree size."""
-        parent, subtree, number, work = (self._blank() for _ in range(4))
-        position = _inverse(order)
-        self._native("grow_tree", self._size, *self._graph, order, position, work, parent, subtree)
-        self._native("postorder", self._size, parent, subtree, work, number)
-        old = _inverse(number)
-        self.order, self.position = order[old], number[position]
-        return np.append(number, np.int32(-1))[parent[old]], subtree[old]
-
-    def _list_borders(
-        self, front_of: np.ndarray, parent: np.ndarray, cursors: np.ndarray, out: np.ndarray | int
-    ) -> None:
-        graph = *self._graph, self.order, self.position
-        self._native(
-            "list_borders", self._size, *graph, front_of, parent, self._blank(), cursors, out
-        )
+_plans: list[Fronts] = []
 
 
-def _nested_dissection(starts: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
-    size = len(starts) - 1
-    indices = (array.astype(PETSc.IntType, copy=False) for array in (starts, neighbours))
-    csr = *indices, np.zeros(len(neighbours), PETSc.ScalarType)
-    pattern = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=PETSc.COMM_SELF)
-    method = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-    by_rows, by_columns = pattern.getOrdering(method)
-    order = by_rows.getIndices().astype(np.int32)
-    for item in (by_rows, by_columns, pattern):
-        item.destroy()
-    return order
+def planned(native: Native, pattern: Pattern, values: np.ndarray) -> Fronts:
+    """A recent plan that suits this matrix, or else a new one."""
+    is_free, size = pattern.is_free, len(pattern.is_free)
+    marks = np.random.PCG64(0).random_raw(size) * is_free
+    sums, (diagonal, sizes) = marks.copy(), np.zeros((2, size))
+    native(
+        "survey", len(values), *pattern[:2], values, values.itemsize, marks, sums, diagonal, sizes
+    )
+    signatures, is_weak = sums[is_free], (diagonal < WEAK_DIAGONAL * sizes)[is_free]
+    for plan in _plans:
+        is_same = np.array_equal(plan.signatures, signatures) and is_free[plan.order].all()
+        if is_same and not (is_weak & ~plan.is_weak).any():
+            break
+    else:
+        plan = Fronts(native, pattern, signatures, is_weak)
+    _plans[:] = [plan, *(other for other in _plans if other is not plan)][:KEPT_PLANS]
+    return plan
 
 
-def _delayed(
-    order: np.ndarray, is_weak: np.ndarray, starts: np.ndarray, neighbours: np.ndarray
-) -> np.ndarray:
-    """Hold each weak unknown back until half of its neighbours have filled its diagonal in."""
-    if not is_weak.any():
-        return order
-    counts, turns = np.diff(starts), _inverse(order).astype(np.int64)
-    owners = np.repeat(np.flatnonzero(is_weak), counts[is_weak])
-    ranked = np.sort(owners * len(order) + turns[neighbours[np.repeat(is_weak, counts)]])
-    counted = np.flatnonzero(is_weak & (counts > 0))
-    medians = ranked[np.cumsum(counts[counted]) - (counts[counted] + 1) // 2] % len(order)
-    turns[counted] = np.maximum(turns[counted], medians)
-    return np.lexsort((is_weak, turns)).astype(np.int32)
-
-
-def _inverse(permutation: np.ndarray) -> np.ndarray:
-    inverse = np.empty_like(permutation)
-    inverse[permutation] = np.arange(len(permutation))
-    return inverse
+def _connect(native: Native, pattern: Pattern, nodes: np.ndarray, leaders: np.ndarray) -> Graph:
+    """The neighbours of each node, given the node of each free unknown and one unknown of each."""
+    size, node_of = len(leaders), blank(len(pattern.is_free))
+    node_of[pattern.is_free] = nodes
+    speaks = np.zeros_like(pattern.is_free)
+    speaks[leaders] = True
+    edges, count = np.empty((2, len(pattern.rows)), np.int32), np.zeros(1, np.int64)
+    native(
+        "list_edges", len(pattern.rows), *pattern[:2], speaks, node_of, blank(size), *edges, count
+    )
+    ends, starts = edges[:, : count[0]].ravel(), np.zeros(size + 1, np.int32)
+    neighbours, sorted_ends = np.empty_like(ends), native.buckets(ends, size)
+    native("connect", size, int(count[0]), ends, *sorted_ends, blank(size), starts, neighbours)
+    return starts, neighbours[: starts[-1]]

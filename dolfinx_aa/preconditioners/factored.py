@@ -1,119 +1,127 @@
-"""A kept Jacobian as P, factored in single precision on the first rank."""
+"""A kept Jacobian as P, factored on the first rank, in single precision if that is enough."""
+
+import math
+from typing import Any
 
 import numpy as np
 
 from dolfinx_aa import tuning
 from dolfinx_aa.jit import Unsupported
 from dolfinx_aa.jit.native import Native
-from dolfinx_aa.linalg.factor import SOURCES, SingleLU
+from dolfinx_aa.linalg.factor import PLAN_SOURCES, SOURCES, SparseLU
+from dolfinx_aa.linalg.fronts import Pattern
 from dolfinx_aa.preconditioners.base import Breakdown, Preconditioner, Price, Traits, UnitCosts
+from dolfinx_aa.preconditioners.entries import Entries, gather
 from dolfinx_aa.preconditioners.own_matrix import OwnMatrix
 from dolfinx_aa.problem.problem import Iterate, Problem
 
 
 class FactoredJacobian(Preconditioner):
-    """Stands in for the user's direct solver."""
+    """Stands in for the user's direct solver.
+
+    Attributes:
+        precision: That of the factor. Once single has failed, it stays double.
+    """
 
     name = "factored jacobian"
 
     def __init__(self, own_matrix: OwnMatrix | None = None) -> None:
         super().__init__(own_matrix)
-        self._can_compile = True
-        self._pattern: list[np.ndarray] = []
-        self._unit = 1.0  # of the entries, which may lie beyond the range of single precision
-        self._lu: SingleLU | None = None  # on the first rank only
+        self.precision: Any = np.float32
+        self._entries = Entries()
+        self._natives: dict[tuple[str, ...], Native] = {}
+        self._lu: SparseLU | None = None  # on the first rank only
+        self._is_singular = False
 
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:
         layout = problem.layout
         ranks, unknowns = tuning.FACTOR_LIMITS[max(costs.dimension, 2)]
         fits = problem.ranks.size <= ranks and tuning.FACTOR_FEWEST <= costs.unknowns <= unknowns
         applies = problem.callbacks.is_direct and layout.dtype.kind == "f" and layout.may_compile
-        if not (fits and applies and self._can_compile and costs.entries <= tuning.FACTOR_ENTRIES):
+        if not (fits and applies and costs.entries <= tuning.FACTOR_ENTRIES):
             return None
-        is_fused = self._own_matrix is not None and self._own_matrix.is_possible
-        build = costs.fused_assembly if is_fused else costs.assembly
+        build = costs.fused_assembly if self._is_fused else costs.assembly
         build += costs.own_factor_share * costs.factorisation
         solve = costs.own_factor_share * costs.substitution
         return Price(build, (costs.iteration + solve) / tuning.FRESH_DIGITS, solve)
 
     def build(self, problem: Problem, point: Iterate) -> None:
-        ranks = self._ranks = problem.ranks
         try:
-            if not self._pattern:
-                self._native = Native(ranks, *SOURCES)
-                self._ends = np.cumsum(ranks.comm.allgather(problem.layout.size))
-            values = self._gather(self._values(problem, point))
-            self.error = ranks.max(ranks.call(self._factorise, values)) + float(
-                np.finfo(np.float32).eps
-            )
+            self._factorise(problem, point)
+            if not self.error <= tuning.FACTOR_ERROR and self.precision is np.float32:
+                self.precision = np.float64
+                self._factorise(problem, point)
             if not self.error <= tuning.FACTOR_ERROR:
                 raise Breakdown
-        except Unsupported as refusal:
-            self._can_compile = False
-            raise Breakdown from refusal
-        except BaseException:  # nothing half built stays, and the user's solver gets the memory
-            self._pattern, self._lu = [], None
+            if self._is_singular:
+                x = gather(problem.ranks, point.x)
+                if self._lu is not None:
+                    self._lu.allow_rounding(x)
+        except BaseException:  # the plan stays, and the user's solver gets the memory
+            if self._lu is not None:
+                self._lu.release()
             raise
 
     def apply(self, problem: Problem, residual: np.ndarray, rtol: float) -> np.ndarray:
-        ranks, whole = problem.ranks, self._gather(residual)
+        ranks = problem.ranks
         problem.tally.linear_iterations += 1
-        step = np.zeros_like(whole)
-        if self._lu is not None:
-            step[self._free] = self._lu.solve(whole.take(self._free)) / -self._unit
-        return step if ranks.size == 1 else ranks.comm.scatter(np.split(step, self._ends[:-1]))
-
-    def _values(self, problem: Problem, point: Iterate) -> np.ndarray:
-        matrix = self._own_matrix.assemble(problem, point) if self._own_matrix else None
-        if matrix is None:
-            return self._stock_values(problem, point)
-        if self._pattern_changed(problem):
-            self._select(problem, *matrix.entries())
-        return matrix.values.take(self._places)
-
-    def _stock_values(self, problem: Problem, point: Iterate) -> np.ndarray:
-        matrix = problem.jacobian(point)
-        if matrix.getType() not in ("seqaij", "mpiaij") or problem.callbacks.has_null_space():
+        whole = gather(ranks, -residual)
+        step = whole if self._lu is None else self._lu.solve(whole)
+        if self._is_singular and ranks.any(step is None):
             raise Breakdown
-        starts, columns, values = matrix.getValuesCSR()
-        if self._pattern_changed(problem, starts, columns):
-            rows = np.repeat(np.arange(*matrix.getOwnershipRange()), np.diff(starts))
-            self._select(problem, rows, columns, np.arange(len(columns)))
-        values = values.take(self._places)
-        self._unit = problem.ranks.max(np.abs(values).max(initial=0.0))
-        return (values / self._unit).astype(np.float32)
-
-    def _pattern_changed(self, problem: Problem, *pattern: np.ndarray) -> bool:
-        before, self._pattern = self._pattern, [problem.constrained, *pattern]
-        same = bool(before) and all(map(np.array_equal, before, self._pattern))
-        return problem.ranks.any(not same)
-
-    def _select(
-        self, problem: Problem, rows: np.ndarray, columns: np.ndarray, places: np.ndarray
-    ) -> None:
-        """Keep the entries between free unknowns, given each one's global row and column."""
-        is_free = np.ones(problem.layout.size, bool)
-        is_free[problem.constrained] = False
-        is_free = np.concatenate(problem.ranks.comm.allgather(is_free))
-        kept = is_free.take(rows) & is_free.take(columns)
-        number = np.cumsum(is_free, dtype=np.int32) - 1
-        self._free, self._places, self._lu = np.flatnonzero(is_free), places[kept], None
-        self._entries = [self._gather(number.take(indices[kept])) for indices in (rows, columns)]
-
-    def _factorise(self, values: np.ndarray) -> float:
-        if self._ranks.rank != 0:
-            return 0.0
-        if not values.size:
-            return np.inf
-        if self._lu is None:
-            rows, columns = self._entries
-            self._lu = SingleLU(self._native, len(self._free), rows, columns, values)
-            self._entries = []
-        return self._lu.factorise(values)
-
-    def _gather(self, values: np.ndarray) -> np.ndarray:
-        """All ranks' values on the first, and none on the others."""
-        ranks = self._ranks
         if ranks.size == 1:
-            return values
-        return np.concatenate(ranks.comm.gather(values) or [values[:0]])
+            assert step is not None
+            return step
+        own = np.empty(len(residual), whole.dtype)
+        ranks.comm.Scatterv((step, self._sizes) if ranks.rank == 0 else None, own)
+        return own
+
+    @property
+    def _is_fused(self) -> bool:
+        own = self._own_matrix
+        return self.precision is np.float32 and own is not None and own.is_possible
+
+    def _native(self, problem: Problem, sources: tuple[str, ...]) -> Native:
+        if sources not in self._natives:
+            try:
+                self._natives[sources] = Native(problem.ranks, *sources)
+            except Unsupported as refusal:
+                raise Breakdown from refusal
+        return self._natives[sources]
+
+    def _factorise(self, problem: Problem, point: Iterate) -> None:
+        ranks, own = problem.ranks, self._own_matrix
+        natives = [self._native(problem, each) for each in (PLAN_SOURCES, SOURCES[self.precision])]
+        fused = own.assemble(problem, point) if own and self._is_fused else None
+        try:
+            if fused is None:
+                values, pattern = self._entries.of_petsc(problem, problem.jacobian(point))
+            else:
+                values, pattern = self._entries.of_fused(problem, fused)
+            if pattern is not None and ranks.size > 1:
+                self._sizes = ranks.comm.allgather(problem.layout.size)
+            found = ranks.call(self._on_first_rank, ranks.rank, *natives, values, pattern)
+            self.error, is_singular, has_no_room = ranks.sum(found).tolist()
+            self._is_singular = bool(is_singular)
+            if has_no_room:
+                raise Breakdown
+        except BaseException:
+            self._entries.forget()  # its pattern may not have been taken up
+            raise
+
+    def _on_first_rank(
+        self, rank: int, native: Native, kernels: Native, values: np.ndarray, new: Pattern | None
+    ) -> np.ndarray:
+        """The error, whether the matrix is singular, and whether memory is short; or zeros."""
+        if rank:
+            return np.zeros(3)
+        try:
+            if new is not None:
+                self._lu = None
+                self._lu = SparseLU(native, new, values) if new.is_free.any() else None
+            if self._lu is None:
+                return np.array([math.inf, 0, 0])
+            error = self._lu.factorise(kernels, self.precision, values)
+        except MemoryError:
+            return np.array([math.inf, 0, 1])
+        return np.array([error, self._lu.dropped.size, 0])

@@ -1,0 +1,3 @@
+/* Put before factor.c for a factor in double precision. */
+typedef double real;
+typedef int64_t whole;

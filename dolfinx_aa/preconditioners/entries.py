@@ -1,0 +1,92 @@
+"""A Jacobian's entries on the first rank, with its pattern whenever that is new."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_aa.codegen.matrix import FusedMatrix
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.interfaces import libpetsc
+from dolfinx_aa.linalg.fronts import Pattern
+from dolfinx_aa.preconditioners.base import Breakdown
+from dolfinx_aa.problem.problem import Problem
+
+
+class Entries:
+    """Reads the fused matrix or the user's. Its methods are collective."""
+
+    def __init__(self) -> None:
+        self._identity: object = None
+        self._constrained = self._places = np.empty(0, int)
+        self._counts: list[int] = []
+
+    def forget(self) -> None:
+        """Give the pattern again at the next reading."""
+        self._identity = None
+
+    def of_fused(self, problem: Problem, matrix: FusedMatrix) -> tuple[np.ndarray, Pattern | None]:
+        """The values, and the pattern unless it is that of the last reading."""
+        pattern = None
+        if self._has_changed(problem, matrix):
+            rows, columns, self._places = matrix.entries()
+            pattern = _pattern(problem, rows, columns)
+        return gather(problem.ranks, matrix.values.take(self._places)), pattern
+
+    def of_petsc(self, problem: Problem, matrix: Any) -> tuple[np.ndarray, Pattern | None]:
+        """The same for a PETSc matrix. On one rank the values are its own, not a copy."""
+        kind, pattern = matrix.getType(), None
+        if kind not in ("seqaij", "mpiaij") or problem.callbacks.has_null_space():
+            raise Breakdown
+        blocks = [libpetsc.Handle(matrix.handle)]
+        if kind == "mpiaij":  # the owned columns, and the others
+            found = libpetsc.get("MatMPIAIJGetSeqAIJ", matrix, *[libpetsc.Handle] * 3)
+            blocks = [libpetsc.Handle(block) for block in found[:2]]
+        getters = "PetscObjectGetId", "MatGetNonzeroState"
+        if self._has_changed(problem, [libpetsc.get(g, matrix, ctypes.c_int64) for g in getters]):
+            starts, columns, _ = matrix.getValuesCSR()
+            begin, end = matrix.getOwnershipRange()
+            rows = np.repeat(np.arange(begin, end, dtype=np.int32), np.diff(starts))
+            self._counts = [len(rows)]
+            if kind == "mpiaij":
+                owned = (begin <= columns) & (columns < end)
+                rows, columns = (np.append(a[owned], a[~owned]) for a in (rows, columns))
+                self._counts = [int(owned.sum()), int((~owned).sum())]
+            pattern = _pattern(problem, rows, columns)
+        parts = list(map(_stored_values, blocks, self._counts))
+        return gather(problem.ranks, np.concatenate(parts) if parts[1:] else parts[0]), pattern
+
+    def _has_changed(self, problem: Problem, identity: object) -> bool:
+        same = identity == self._identity and np.array_equal(problem.constrained, self._constrained)
+        self._identity, self._constrained = identity, problem.constrained
+        return problem.ranks.any(not same)
+
+
+def gather(ranks: Collective, values: np.ndarray) -> np.ndarray:
+    """All ranks' values on the first, and none on the others."""
+    if ranks.size == 1:
+        return values
+    counts = ranks.comm.gather(len(values))
+    whole = np.empty(sum(counts or ()), values.dtype)
+    ranks.comm.Gatherv(np.ascontiguousarray(values), (whole, counts) if counts else None)
+    return whole
+
+
+def _pattern(problem: Problem, rows: np.ndarray, columns: np.ndarray) -> Pattern:
+    is_free = np.ones(problem.layout.size, bool)
+    is_free[problem.constrained] = False
+    parts = rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False), is_free
+    return Pattern(*(gather(problem.ranks, part) for part in parts))
+
+
+def _stored_values(block: Any, count: int) -> np.ndarray:
+    """A view of a sequential matrix's entries, which holds until the matrix next changes."""
+    if not count:
+        return np.empty(0, PETSc.ScalarType)
+    pointer = libpetsc.Handle()
+    libpetsc.call("MatSeqAIJGetArrayRead", block, ctypes.byref(pointer))
+    size = count * np.dtype(PETSc.ScalarType).itemsize
+    memory = (ctypes.c_char * size).from_address(pointer.value or 0)
+    libpetsc.call("MatSeqAIJRestoreArrayRead", block, ctypes.byref(pointer))
+    return np.frombuffer(memory, PETSc.ScalarType)
