@@ -63,6 +63,10 @@ STUCK_ROW, LANDED_ROW = 1 / 30, 1e3
 """A row of F that changes by less than the first, relatively, is not being iterated on. One that
 has fallen by more than the second may have dropped out of contact."""
 
+NEGLIGIBLE_ROW, LOW_QUANTILE, SAMPLED_ROWS = 1e-4, 0.2, 200
+"""A row this far below that quantile of the first residual hides nothing. So many rows of a field
+give the quantile to a factor of two."""
+
 NEARBY = 1e4
 """Iterates within this many allowed errors are near enough to show how the rows behave."""
 
@@ -160,6 +164,15 @@ HORIZON = 16.0
 
 FRESH_DIGITS = 2.0
 """Gained in an iteration with a fresh Jacobian."""
+
+CHECK_ITERATIONS = 4.0
+"""What the predictor, the root check and the count add to a run, in sub-iterations."""
+
+NEWTON_OVERHEAD = 2.0
+"""Newton's step beside its Jacobian, in sub-iterations of a small problem."""
+
+USUAL_NEWTON_STEPS = 3
+"""Newton's count, until a solve has shown it."""
 
 MASS_DOMINATES, NO_MASS = 0.5, 0.01
 """Mass shares above which a diagonal needs no rival, and below which it has no chance."""

@@ -176,7 +176,9 @@ class Run:
             return None
         allowed = np.maximum(self._accuracy * progress.moved, floors)
         earlier = [F for F, step in self._earlier if (step <= tuning.NEARBY * allowed).all()]
-        if not stopping.is_confirmed(self._problem, point, earlier, allowed):
+        has_fallen = norm < self._request.residual_tolerance(self._solve.history.residual_norms[0])
+        start = self._solve.start if has_fallen else None
+        if not stopping.is_confirmed(self._problem, point, earlier, allowed, start):
             return Signal.MISLED if self._selector.has_jacobian else None
         return Signal.ACCURATE if self._reason else Signal.ROUNDING
 

@@ -16,6 +16,7 @@ from dolfinx_aa.nonlinear.stopping import accuracy_for
 from dolfinx_aa.preconditioners.base import Breakdown
 from dolfinx_aa.problem.problem import Iterate
 from dolfinx_aa.result import Reason
+from dolfinx_aa.selection import rules
 
 _PINNED_FAILURES = {
     Signal.ROUNDING: Reason.STAGNATED,
@@ -39,7 +40,7 @@ class Loop:
     def __init__(self, solve: Solve) -> None:
         self._solve, self._problem, self._request = solve, solve.problem, solve.request
         self._memory, self._selector = solve.memory, solve.memory.selector
-        self._has_front = False
+        self._has_front, self._fast = False, tuning.FAST_CONTRACTION
         self._curvature: float | None = None
 
     def run(self) -> Outcome:
@@ -53,31 +54,53 @@ class Loop:
             start = self._first_guess()
             outcome = start and self._accelerate(*start)
             has_served = start and outcome is not None
-            fast = tuning.FAST_CONTRACTION if self._request.is_predictable else -math.inf
             while outcome is None and not path.is_over:
                 point, norm = path.step()
-                is_near = path.contraction < fast + abs(1 - self._request.damping)
-                if (is_near or path.accepted) and not path.is_final:
+                if self._leaves_newton(norm):
                     outcome = self._accelerate(point, norm)
-                    fast *= tuning.FAST_CONTRACTION  # if that failed, Newton must come nearer
+                    self._fast *= tuning.FAST_CONTRACTION  # if that failed, Newton must come nearer
         except Stopped as stop:
             count = path.count + 1 if stop.reason is not Reason.SUB_ITERATION_LIMIT else math.inf
             return Outcome(stop.reason, stop.point, int(min(count, self._request.max_it)))
         except Breakdown as breakdown:  # of a pinned operator
             return Outcome(breakdown.reason, path.point, 0)
+        outcome = outcome or self._newtons_outcome()
         curvature = self._curvature if path.first_contraction is None else path.first_contraction
-        self._memory.start_mode.learn(math.inf if curvature is None else curvature, has_served)
-        return outcome or self._newtons_outcome()
+        self._memory.start_mode.learn(
+            math.inf if curvature is None else curvature, outcome.iterations, has_served
+        )
+        return outcome
+
+    def _leaves_newton(self, norm: float) -> bool:
+        """Whether to go on from Newton's latest iterate with its Jacobian kept."""
+        path, request = self._path, self._request
+        if path.is_final or path.accepted:
+            return not path.is_final and not path.is_settled
+        if not (
+            request.is_predictable and path.contraction < self._fast + abs(1 - request.damping)
+        ):
+            return False
+        reduction = accuracy_for(request, True, False) * path.norms.first_residual / (norm or 1.0)
+        steps = rules.newton_steps(path.contraction, reduction)
+        is_free = path.is_exact and path.verdict is None and request.damping == 1
+        return not (is_free and self._selector.prefers_newton(steps, path.contraction, reduction))
 
     def _first_guess(self) -> tuple[Iterate, float] | None:
         """Where the accelerated mode starts, and ‖F‖ there; None if Newton's step comes first."""
-        solve, problem, selector = self._solve, self._problem, self._selector
-        is_auto = self._memory.options.operator == "auto"
-        self._has_front = is_auto and self._memory.fronts.has_front(problem, solve.start)
-        selector.begin(problem, solve.start, users_only=self._has_front or solve.follows_newton)
-        is_wanted = self._memory.start_mode.is_accelerated and self._request.is_predictable
-        is_wanted = (is_wanted and not solve.follows_newton) or not selector.has_jacobian
-        point = self._memory.predictor.guess(problem, solve.start, is_wanted)
+        solve, problem, selector, memory = self._solve, self._problem, self._selector, self._memory
+        selector.begin(problem, solve.start)
+        is_cheap = selector.prefers_newton(memory.start_mode.steps, 0.0, tuning.ACCURACY)
+        is_auto = memory.options.operator == "auto"
+        self._has_front = is_auto and memory.fronts.has_front(problem, solve.start)
+        if self._has_front or solve.follows_newton:
+            selector.keep_to_users_solver(problem)
+        if selector.has_jacobian and (
+            is_cheap or solve.follows_newton or not self._request.is_predictable
+        ):
+            memory.predictor.skip()
+            return None
+        is_wanted = memory.start_mode.is_accelerated or not selector.has_jacobian
+        point = memory.predictor.guess(problem, solve.start, is_wanted)
         if not is_wanted:
             return None
         if selector.current is None and not self._build(point):

@@ -9,6 +9,7 @@ from dolfinx_aa.nonlinear import newton_step
 from dolfinx_aa.nonlinear.progress import length
 from dolfinx_aa.nonlinear.request import Norms, Status
 from dolfinx_aa.nonlinear.state import Solve
+from dolfinx_aa.nonlinear.stopping import accuracy_for
 from dolfinx_aa.preconditioners.base import Breakdown
 from dolfinx_aa.preconditioners.jacobian import UserJacobian
 from dolfinx_aa.problem.problem import Iterate
@@ -21,9 +22,10 @@ class NewtonPath:
     Attributes:
         point: The last of them.
         norms: Its iteration and norms.
-        contraction: The last step's factor on ‖F‖.
+        contraction: The last step's ‖F‖, over the least before it.
         first_contraction: The first step's, or None.
         verdict: Newton's own, once it has one.
+        is_exact: Whether the last step was solved for in full precision.
         accepted: The test that ``point`` has met, on Newton's path or after it.
     """
 
@@ -35,6 +37,7 @@ class NewtonPath:
         self.first_contraction: float | None = None
         self.verdict: Reason | None = None
         self.accepted: Reason | None = None
+        self.is_exact, self._field_steps = False, list[np.ndarray]()
         self._safe, self._least = (self.point, self.norms), norm
         self._must_be_exact = not self._request.is_predictable
         self._steps = self._idle_steps = self._linear_failures = self._rescues_left = 0
@@ -63,6 +66,18 @@ class NewtonPath:
         """Whether the script wants this iterate as it is."""
         return self._solve.follows_newton or self.accepted is Reason.CONVERGED_USER_TEST
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether the last steps show, field by field, that the error left is within tolerance."""
+        if len(self._field_steps) < 2 or not self.is_exact or self._request.damping != 1:
+            return False
+        before, last = self._field_steps[-2:]
+        ratio = np.fmax(last / before, 0).max()  # quadratic convergence squares it
+        change = np.max(self._field_steps, axis=0)
+        allowed = accuracy_for(self._request, True, False) * change
+        is_small = max(ratio**2, self.contraction) * last <= allowed
+        return bool(ratio < tuning.FAST_CONTRACTION and is_small.all())
+
     def has_run_off(self, norm: float, size: float) -> bool:
         """Whether an iterate with this ‖F‖ and ‖x‖ has been thrown far by a singular Jacobian."""
         request = self._request
@@ -83,7 +98,7 @@ class NewtonPath:
             step, new, norm, is_rough = self._trial(point)
         except Breakdown:
             return self._fail(Reason.LINEAR_SOLVE_FAILED, can_rescue=self._steps > 0)
-        self._steps += 1
+        self._steps, self.is_exact = self._steps + 1, not is_rough
         if isinstance(new, Reason):  # the line search has ended the iteration
             if not new.converged:
                 return self._fail(new)
@@ -95,7 +110,7 @@ class NewtonPath:
         solve.history.add(new, norm)
         if not math.isfinite(norm):
             return self._fail(Reason.NOT_FINITE)
-        self.contraction = norm / before if before else 0.0
+        self.contraction = norm / self._least if self._least else 0.0
         if is_rough and self.contraction < tuning.FAST_CONTRACTION:
             # The linear solve may have set this residual, so the path itself stays behind.
             self._must_be_exact = True
@@ -117,7 +132,9 @@ class NewtonPath:
 
     def _advance(self, new: Iterate, norm: float, step: np.ndarray) -> None:
         problem, before = self._problem, self.norms
-        taken, size = map(length, problem.layout.norms(step, new.newton_x))
+        steps, sizes = problem.layout.norms(step, new.newton_x)
+        taken, size = length(steps), length(sizes)
+        self._field_steps.append(steps)
         self.point = new
         self.norms = Norms(
             before.iteration + 1,
@@ -135,7 +152,7 @@ class NewtonPath:
         if self.verdict is None:
             is_users = isinstance(self._solve.memory.selector.current, UserJacobian)
             self._linear_failures += is_users and problem.callbacks.ksp.getConvergedReason() < 0
-        elif self.contraction < tuning.RESCUE_GAIN:
+        elif norm < tuning.RESCUE_GAIN * before.residual:
             self._rescues_left = max(self._rescues_left, tuning.RESCUE_PATIENCE)
         self._judge(step)
 

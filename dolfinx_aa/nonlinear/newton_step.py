@@ -25,11 +25,15 @@ def direction(solve: Solve, point: Iterate, must_be_exact: bool) -> tuple[np.nda
         preconditioner = selector.build(problem, point, jacobian=True)
     with problem.timing_operator():
         if preconditioner.error:
-            is_rough = not must_be_exact and preconditioner.error <= 10 * tuning.NEWTON_FORCING
+            is_rough, before = (
+                preconditioner.is_iterative and not must_be_exact,
+                problem.tally.linear_iterations,
+            )
             with suppress(Breakdown):
                 step = preconditioner.apply(problem, point.residual, tuning.NEWTON_FORCING)
                 step[problem.constrained] = -point.residual[problem.constrained]
                 step = step if is_rough else _refined(problem, preconditioner, point, step)
+                selector.book_newton_step(problem.tally.linear_iterations - before)
                 return step + (point.x - point.newton_x), is_rough
     if preconditioner.error:
         selector.bar(preconditioner)

@@ -36,11 +36,11 @@ class Predictor:
         self._last: tuple[np.ndarray, np.ndarray] | None = None
         self._candidates: dict[tuple[str, int], np.ndarray] = {}
         self._choice: tuple[str, int] | None = ("polynomial", 1)
-        self.order_used = 0
+        self.order_used, self._is_learning = 0, False
 
     def guess(self, problem: Problem, start: Iterate, is_wanted: bool) -> Iterate:
         """A better iterate than ``start``, or ``start`` itself. Unless wanted, it only learns."""
-        self.order_used, self._candidates = 0, {}
+        self.order_used, self._candidates, self._is_learning = 0, {}, True
         if self._last is None or not self._increments:
             return start
         gaps = [start.newton_x - earlier for earlier in self._last]
@@ -66,9 +66,15 @@ class Predictor:
         increment = self._increment_basis.combine(coordinates)
         return self._try(problem, start, increment, min(order, len(self._increments)))
 
+    def skip(self) -> None:
+        """Neither guess nor learn in this solve."""
+        self.order_used, self._is_learning, self._last = 0, False, None
+        if self._increments:
+            self._forget()
+
     def record(self, start: Iterate, end: Iterate) -> None:
         """Learn from a converged solve."""
-        if self._limit == 0:
+        if self._limit == 0 or not self._is_learning:
             return
         self._last = start.newton_x, end.x
         increment = self._increment_basis.add(end.x - start.x)

@@ -54,7 +54,11 @@ def script_reduction(
 
 
 def is_confirmed(
-    problem: Problem, point: Iterate, earlier: list[np.ndarray], allowed: np.ndarray
+    problem: Problem,
+    point: Iterate,
+    earlier: list[np.ndarray],
+    allowed: np.ndarray,
+    start: Iterate | None,
 ) -> bool:
     """Whether F itself bears out the small step. A P that is too stiff in some rows would not.
 
@@ -67,10 +71,14 @@ def is_confirmed(
         point: The iterate.
         earlier: The residuals of nearby iterates, newest first.
         allowed: The norm of the error that each field may have.
+        start: Where the solve began, if ‖F‖ has since met its tolerance. A row that is far below
+            what nearly all rows were there needs no more evidence.
     """
     layout, residual = problem.layout, point.residual
     counts = np.sqrt(np.maximum(layout.field_sizes, 1))
     sizes = np.abs(residual)
+    if start is not None:
+        sizes[sizes <= layout.spread(tuning.NEGLIGIBLE_ROW * _low_levels(problem, start))] = 0
     is_large = sizes > layout.spread(tuning.STUCK_ROW * layout.norms(residual)[0] / counts)
     rows: Any = slice(None)
     for other in earlier:
@@ -95,3 +103,17 @@ def is_confirmed(
         if np.all(layout.norms(excess)[0] <= tuning.STUCK_MARGIN * counts):
             return True
     return False
+
+
+def _low_levels(problem: Problem, point: Iterate) -> np.ndarray:
+    """For each field, a size that most of this rank's rows of F exceed. Stiff rows do not raise it."""
+    layout = problem.layout
+    is_free = np.ones(layout.size, bool)
+    is_free[problem.constrained] = False
+    sample = np.arange(0, layout.size, layout.size // (tuning.SAMPLED_ROWS * layout.count) | 1)
+    sample = sample[is_free[sample]]
+    sizes, labels = np.abs(point.residual[sample]), layout.labels[sample]
+    fields = (np.sort(sizes[labels == field]) for field in range(layout.count))
+    return np.array(
+        [own[int(tuning.LOW_QUANTILE * own.size)] if own.size else 0.0 for own in fields]
+    )

@@ -56,6 +56,23 @@ def pays_to_build(
     return saving > 0 and so_far + saving * digits_left / max(gained, 1e-3) > rival.build
 
 
+def newton_steps(contraction: float, reduction: float) -> float:
+    """Steps that gain ``reduction``, if the last contracted by this and each squares its factor."""
+    return max(math.ceil(math.log2(1 + digits(reduction) / (2 * digits(contraction) or 1e-3))), 1)
+
+
+def newton_is_cheaper(
+    steps: float, kept_digits: float, reduction: float, iteration: float, price: Price
+) -> bool:
+    """Whether these steps cost less than a kept P that gains ``kept_digits`` in an iteration."""
+    kept_iteration = price.digit * tuning.FRESH_DIGITS
+    solve = kept_iteration - iteration
+    iterations = digits(reduction) / max(kept_digits, 1e-3) + tuning.CHECK_ITERATIONS
+    return steps * (price.build + solve + tuning.NEWTON_OVERHEAD * iteration) < (
+        iterations * kept_iteration
+    )
+
+
 def has_diverged(merits: list[float], patience: int) -> bool:
     """Whether steps of these sizes have blown up, or have set no new low for too long."""
     best = min(merits)

@@ -67,9 +67,9 @@ class Selector:
         self._lost_to_age = self._lost_to_rival = 0.0
         self._users_only = False
 
-    def begin(self, problem: Problem, point: Iterate, users_only: bool) -> None:
-        """A solve starts, perhaps one that needs the user's own solver. Drop a P that is unfit."""
-        self._users_only, self.built_at = users_only or problem.callbacks.has_null_space(), None
+    def begin(self, problem: Problem, point: Iterate) -> None:
+        """A solve starts. Drop a P that no longer suits."""
+        self._users_only, self.built_at = problem.callbacks.has_null_space(), None
         if problem.layout.count > 1:
             sizes = problem.layout.norms(point.x)[0]
             smallest = sizes[sizes > 0].min(initial=np.inf)
@@ -79,6 +79,13 @@ class Selector:
         changed = problem.ranks.any(not np.array_equal(before, self._constrained))
         self._price(problem)
         if changed or self.current not in self._prices:
+            self.current = None
+
+    def keep_to_users_solver(self, problem: Problem) -> None:
+        """Offer nothing else in this solve."""
+        self._users_only = True
+        self._price(problem)
+        if self.current not in self._prices:
             self.current = None
 
     def build(
@@ -116,6 +123,24 @@ class Selector:
             return False
         self._backoffs[failed] = self._backoffs[failed].failed()
         return True
+
+    def prefers_newton(self, steps: float, contraction: float, reduction: float) -> bool:
+        """Whether these steps of Newton's are quicker than a kept P with this contraction."""
+        prices = {each: price for each, price in self._prices.items() if each.is_jacobian}
+        best = self.current if self.current in prices else rules.cheapest(prices)
+        if best is None or best.is_iterative or self._pinned:
+            return False
+        kept = min(rules.digits(contraction), tuning.FRESH_DIGITS)
+        return rules.newton_is_cheaper(steps, kept, reduction, self._costs.iteration, prices[best])
+
+    def book_newton_step(self, linear_iterations: int) -> None:
+        """Set aside a Krylov method whose solve has cost more than a rival's whole step."""
+        current = self.current
+        if current is not None and current.is_iterative and current in self._prices:
+            own, rival = self._prices[current], self._rival(current)
+            spent = own.build + linear_iterations * own.linear_iteration
+            if rival and spent > self._prices[rival].build + self._prices[rival].digit:
+                self.bar(current)
 
     def linear_tolerance(self, reduction: float) -> float:
         """What to ask of a solve with P; zero leaves it to the user's settings."""
@@ -174,18 +199,22 @@ class Selector:
     def _loses_to_rival(
         self, current: Preconditioner, spent: float, gained: float, left: float
     ) -> bool:
-        rivals = {
-            p: price for p, price in self._prices.items() if p.is_jacobian and p is not current
-        }
-        if (rival := rules.cheapest(rivals)) is None:
+        if (rival := self._rival(current)) is None:
             return False
-        self._lost_to_rival = rules.overpaid(self._lost_to_rival, spent, gained, rivals[rival])
-        if not rules.pays_to_build(self._lost_to_rival, spent, gained, left, rivals[rival]):
+        price = self._prices[rival]
+        self._lost_to_rival = rules.overpaid(self._lost_to_rival, spent, gained, price)
+        if not rules.pays_to_build(self._lost_to_rival, spent, gained, left, price):
             return False
         if current.is_jacobian or self.built_at is not None:  # else it may only be out of date
             self.bar(current)
             self._successor, self._lost_to_rival = rival, 0.0
         return True
+
+    def _rival(self, current: Preconditioner) -> Preconditioner | None:
+        prices = self._prices.items()
+        return rules.cheapest(
+            {p: price for p, price in prices if p.is_jacobian and p is not current}
+        )
 
     def _survey(self, problem: Problem, point: Iterate) -> None:
         """The diagonal is cheap, and shows how stiff the step is."""

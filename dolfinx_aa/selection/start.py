@@ -1,7 +1,7 @@
 """The mode in which the next solve starts."""
 
 from dolfinx_aa import tuning
-from dolfinx_aa.selection.rules import Backoff
+from dolfinx_aa.selection.rules import Backoff, newton_steps
 
 
 class StartMode:
@@ -9,10 +9,12 @@ class StartMode:
 
     Attributes:
         is_linear: Whether the last one showed no curvature at all.
+        steps: Those that Newton needed to be accurate in it.
     """
 
     def __init__(self) -> None:
         self.is_linear, self._curvature = False, 0.0
+        self.steps: float = tuning.USUAL_NEWTON_STEPS
         self._backoff = Backoff(*tuning.NEWTON_BACKOFF)
 
     @property
@@ -20,8 +22,9 @@ class StartMode:
         """Whether to start from a prediction with the kept P, and not with Newton's step."""
         return self._curvature < tuning.LARGEST_CURVATURE and not self._backoff.remaining
 
-    def learn(self, curvature: float, has_served: bool | None) -> None:
-        """Take the contraction of Newton's first step, and how an accelerated start did, if any."""
+    def learn(self, curvature: float, count: int, has_served: bool | None) -> None:
+        """Take Newton's first contraction and count, and how an accelerated start did, if any."""
+        self.steps = max(count, newton_steps(min(curvature, 0.5) ** 0.5, tuning.ACCURACY))
         self.is_linear, self._curvature = curvature <= tuning.LINEAR_CURVATURE, curvature
         if has_served:
             self._backoff = Backoff(*tuning.NEWTON_BACKOFF)
