@@ -47,6 +47,8 @@ NewtonProblem: Any = getattr(
 )
 """The stock problem class of `NewtonSolver`, or None once DOLFINx has dropped it."""
 
+_NO_ENTITY_MAPS: Any = [] if VERSION >= (0, 10) else {}
+
 INTEGRAL_KINDS = [
     kind
     for kind in ("cell", "exterior_facet", "interior_facet", "vertex", "ridge")
@@ -68,9 +70,19 @@ def integration_domains(native: Any, kind: str, tags: list[int]) -> list[np.ndar
     return [native.domains(integral_type, position) for position in range(len(tags))]
 
 
+def couples_meshes(form: Any) -> bool:
+    """Whether some space of a form lies on another mesh than its integrals."""
+    native = form._cpp_object
+    spaces = [*native.function_spaces, *(w.function_space for w in native.coefficients)]
+    return any(space.mesh is not native.mesh for space in spaces)
+
+
 def can_split(form: Any) -> bool:
-    """Whether `form_of` works on this form: DOLFINx takes coefficient indices as 8-bit integers."""
-    return len(form._cpp_object.coefficients) <= 128
+    """Whether `form_of` works on this form.
+
+    DOLFINx takes coefficient indices as 8-bit integers, and does not give out entity maps.
+    """
+    return len(form._cpp_object.coefficients) <= 128 and not couples_meshes(form)
 
 
 def form_of(form: Any, integrals: Sequence[Any]) -> Any:
@@ -90,10 +102,34 @@ def form_of(form: Any, integrals: Sequence[Any]) -> Any:
         native.coefficients,
         [],
         native.needs_facet_permutations,
-        [] if VERSION >= (0, 10) else {},
+        _NO_ENTITY_MAPS,
         native.mesh,
     )
     return fem.Form(part)
+
+
+def native_function(native_space: Any) -> Any:
+    """A new C++ function in a C++ space."""
+    return dolfinx.cpp.fem.Function_float64(native_space)
+
+
+def packed(native: Any, function: Any, cells: int) -> np.ndarray:
+    """A C++ function's values on the first cells, as DOLFINx hands them to a kernel."""
+    integral = 0, 0, np.arange(cells, dtype=np.int32), np.zeros(1, np.int8)  # it is never run
+    integrals, domain = {fem.IntegralType.cell: [integral]}, function.function_space.mesh
+    form = type(native)([], integrals, [function], [], False, _NO_ENTITY_MAPS, domain)
+    (values,) = dolfinx.cpp.fem.pack_coefficients(form).values()
+    return np.asarray(values)
+
+
+def packed_by(native: Any, integrals: Sequence[Any]) -> list[np.ndarray]:
+    """The coefficients as DOLFINx hands them to the kernel, for each of a form's integrals."""
+    values, found = dolfinx.cpp.fem.pack_coefficients(native), []
+    for k, integral in enumerate(integrals):
+        position = sum(earlier.kind == integral.kind for earlier in integrals[:k])
+        key = position if VERSION >= (0, 10) else integral.tag
+        found.append(np.asarray(values[getattr(fem.IntegralType, integral.kind), key]))
+    return found
 
 
 def pack_constants(form: Any) -> np.ndarray:
@@ -107,10 +143,27 @@ def add_to_matrix(matrix: Any, form: Any, constants: np.ndarray) -> None:
     cpp.petsc.assemble_matrix(matrix, native, constants, cpp.pack_coefficients(native), [], False)
 
 
+def add_blocks(matrix: Any, blocks: list[list[Any]]) -> None:
+    """The same for rows of compiled forms or None."""
+    if len(blocks) == len(blocks[0]) == 1:
+        add_to_matrix(matrix, blocks[0][0], pack_constants(blocks[0][0]))
+    else:
+        getattr(fem.petsc, "assemble_matrix_block", fem.petsc.assemble_matrix)(matrix, blocks)
+
+
 def geometry_dofmap(native_mesh: Any) -> np.ndarray:
     """The geometry nodes of each cell."""
     geometry = native_mesh.geometry
     return geometry.dofmaps[0] if VERSION >= (0, 11) else geometry.dofmap
+
+
+def facet_nodes(native_mesh: Any) -> np.ndarray:
+    """Which of a cell's geometry nodes lie on each of its facets."""
+    geometry, topology = native_mesh.geometry, native_mesh.topology
+    element = geometry.cmaps[0] if VERSION >= (0, 11) else geometry.cmap
+    layout, dim = element.create_dof_layout(), topology.dim - 1
+    facets = dolfinx.cpp.mesh.cell_num_entities(topology.cell_type, dim)
+    return np.array([layout.entity_closure_dofs(dim, facet) for facet in range(facets)])
 
 
 def facet_permutations(native_mesh: Any) -> np.ndarray:

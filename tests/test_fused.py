@@ -185,7 +185,7 @@ def test_curved_cells():
 
 
 def test_only_the_uncovered_integral_goes_to_the_stock_assembler():
-    V = fem.functionspace(warped("triangle"), ("P", 1))
+    V = fem.functionspace(warped("tetrahedron"), ("P", 1))
     u, v, c = random_function(V), ufl.TestFunction(V), constant(V.mesh, 3.0)
     edge = random_function(fem.functionspace(V.mesh, ("N1curl", 2)))
     assembler = check(

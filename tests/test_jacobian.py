@@ -92,6 +92,9 @@ def two_fields():
 def test_blocks(kind):
     V, J = two_fields()
     check(J, [clamp(V)], [], kind=None if kind == "mpi" else kind)
+    J[0][1] = ufl.ZeroBaseForm(J[0][1].arguments())
+    J[1][1] = ufl.ZeroBaseForm((J[1][0].arguments()[0], J[0][1].arguments()[1]))
+    check(J, [clamp(V)], kind=None if kind == "mpi" else kind)
 
 
 def test_other_matrices():

@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_aa import compat
+from dolfinx_aa.codegen.source import Integral
+from dolfinx_aa.codegen.spaces import cells_on, on_cells
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported
 
@@ -27,6 +30,32 @@ def require_agreement(
     error = ranks.max(np.abs(expected[finite] - actual[finite]).max(initial=0.0))
     if not error <= _TOLERANCE * scale:
         raise Unsupported(f"it differed from the stock assembler by {error:.1e} in {scale:.1e}")
+
+
+def require_known_maps(ranks: Collective, form: Any, integrals: list[Integral]) -> None:
+    """Raise `Unsupported` on all ranks unless `cells_on` finds the cells that DOLFINx reads.
+
+    Assembling would not show a wrong cell in a term that is switched off for now.
+    """
+    if not compat.couples_meshes(form):
+        return
+    native, agrees = form._cpp_object, True
+    with _disturbed(form, 1.0):
+        for integral, packed in zip(integrals, compat.packed_by(native, integrals), strict=True):
+            count, start = len(integral.entities), 0
+            for k, w in enumerate(native.coefficients if count else ()):
+                space, sides = w.function_space, 1 + (integral.kind == "interior_facet")
+                nodes, block = space.dofmap.map(), space.dofmap.bs
+                stop = start + sides * nodes.shape[1] * block
+                if k in integral.active and space.mesh is not native.mesh:
+                    cells = cells_on(space.mesh, native.mesh, integral.entities)
+                    values = np.append(w.x.array, np.zeros(block)).reshape(-1, block)
+                    ours = values[on_cells(nodes, cells)].reshape(count, -1)
+                    theirs = packed.reshape(count, -1)[:, start:stop]
+                    agrees &= np.allclose(abs(ours), abs(theirs), rtol=1e-12, atol=0)
+                start = stop
+    if ranks.any(not agrees):
+        raise Unsupported("its entity maps are not those of submeshes")
 
 
 @contextmanager

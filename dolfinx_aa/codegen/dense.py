@@ -13,7 +13,7 @@ from dolfinx_aa.codegen.blocks import Basis, BlockTrace, Place, Terms
 from dolfinx_aa.codegen.graph import Level
 from dolfinx_aa.codegen.products import loop, product
 from dolfinx_aa.codegen.quadrature import Loop
-from dolfinx_aa.codegen.statements import Access, Signature, Statements, c_table
+from dolfinx_aa.codegen.statements import Access, Signature, Statements, c_table, times_sign
 from dolfinx_aa.jit import Unsupported
 
 _STATEMENT_LIMIT = 40_000
@@ -46,6 +46,7 @@ class _Dense(Statements):
         self._summed: dict[tuple[Loop, int], str] = {}  # factors of which only the sum matters
         self._steady: list[int] = []
         self._products: list[str] = []
+        self._scattered: set[int] = set()  # test nodes, then trial nodes
         self._size = self._factors = 0
 
     def write(self) -> str:
@@ -57,6 +58,8 @@ class _Dense(Statements):
         uniform = self._define([n for n in needed if self._nodes[n].level <= Level.UNIFORM])
         factors = self._factor_statements()
         scatter = self._scatter(stored)
+        nodes = self._signature.test.width + (self._signature.trial or _NO_TRIAL).width
+        written = ", ".join(str(int(node in self._scattered)) for node in range(nodes))
         target = "double* const*" if self._signature.trial else "double* restrict"
         lines = [
             *(c_table(*named) for named in self._trace.tables.items()),
@@ -65,6 +68,7 @@ class _Dense(Statements):
                 f"static __attribute__((noinline, noclone)) void {name}{text}"
                 for text, name in self._functions.items()
             ),
+            f"const _Bool written_nodes[] = {{{written}}};",
             f"const int64_t work = {self.work};",
             f"const int64_t scratch_size = {self._size + self._factors + 1} * LANES;",
             "void assemble(int64_t groups, const int32_t* group, const int32_t* const* maps,",
@@ -199,7 +203,11 @@ class _Dense(Statements):
                 f"const int64_t node = {down.start} + i * {down.step};",
                 f"const int64_t row = (int64_t)dofs[node] * {test.block};",
             ]
-            values = [f"a[({s} + i * {di} + j * {dj}) * LANES]" for *_, (s, di, dj) in parts]
+            signs = times_sign(test, "node") + times_sign(
+                trial, f"{across.start} + j * {across.step}"
+            )
+            self._scattered.update(down, (test.width + node for node in across))
+            values = [f"a[({s} + i * {di} + j * {dj}) * LANES]{signs}" for *_, (s, di, dj) in parts]
             if self._signature.trial:
                 lines += self._to_matrix(across, [part[:2] for part in parts], values)
             else:

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 from dolfinx_aa.codegen.dense import emit_dense
 from dolfinx_aa.codegen.graph import Level
-from dolfinx_aa.codegen.statements import Access, Signature, Statements, Target, c_table
+from dolfinx_aa.codegen.statements import Access, Signature, Statements, Target, c_table, times_sign
 from dolfinx_aa.codegen.tables import with_fewer_columns
 from dolfinx_aa.codegen.tracer import Trace
 from dolfinx_aa.jit import Unsupported
@@ -114,7 +114,7 @@ class _Emitter(Statements):
         return lines + self._define([n for n in self._needed if self._nodes[n].level < Level.POINT])
 
     def _scatter(self) -> list[str]:
-        rows, width, block = self._signature.test
+        rows, width, block, _ = test = self._signature.test
         lines = [
             "for (int l = 0; l < lanes; ++l) {",
             f"const int32_t* dofs = map{rows} + (e + l) * {width};",
@@ -128,5 +128,5 @@ class _Emitter(Statements):
             if matrix:
                 pair = row // block * width + column // block
                 place = f"row_starts[{place}] + (at[{pair}] * {block} + {column % block}) * {SLICE}"
-            lines.append(f"out[{place}] += A[{k}][l];")
+            lines.append(f"out[{place}] += A[{k}][l]{times_sign(test, row // block)};")
         return [*lines, "}"]

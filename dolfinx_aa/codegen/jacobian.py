@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from dolfinx_aa import compat
 from dolfinx_aa.codegen import aij
-from dolfinx_aa.codegen.check import require_agreement
+from dolfinx_aa.codegen.check import require_agreement, require_known_maps
 from dolfinx_aa.codegen.kernel import Kernel
 from dolfinx_aa.codegen.positions import Constraints, Piece, Positions
 from dolfinx_aa.codegen.source import Integral, known_dolfinx
@@ -84,6 +84,7 @@ class MatrixAssembler:
         return True
 
     def _check(self, form: Any, integrals: list[Integral], kernels: list[Kernel]) -> None:
+        require_known_maps(self._ranks, form, integrals)
         reference = form
         if compat.can_split(form):
             sample = list(map(_sample, integrals, kernels))
@@ -141,6 +142,7 @@ class _Filler:
         positions = self._positions
         if positions is None or self._ranks.any(positions.identity != aij.identity(matrix)):
             self._positions = self._bcs = None
+            self._keep_stock_pattern(matrix)
             self._positions = positions = Positions(self._ranks, self._call, matrix, self._pieces)
         if not positions.is_usable:
             return False
@@ -154,6 +156,16 @@ class _Filler:
             constants += [compat.pack_constants(form)] * len(kernels)
         positions.fill(matrix, constants)
         return True
+
+    def _keep_stock_pattern(self, matrix: Any) -> None:
+        """DOLFINx stores stray zeros for a facet's missing side, and may need their room."""
+        kernels = [k for f, own in self._fused.values() if compat.couples_meshes(f) for k in own]
+        lacks_cells = any((nodes < 0).any() for k in kernels for nodes, _ in k.nodes())
+        if self._ranks.any(lacks_cells and not matrix.assembled):
+            rows, columns = map(sorted, self._spaces)
+            forms = {place: form for place, (form, _) in self._fused.items()}
+            compat.add_blocks(matrix, [[forms.get((i, j)) for j in columns] for i in rows])
+            matrix.assemble()
 
     def _constraints(self, bcs: list[Any]) -> Constraints:
         masks = [np.zeros(max(r.stop for r in ranges.values()), bool) for ranges in self._ranges]

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_aa import compat
 from dolfinx_aa.codegen.emitter import Access, Signature, Target, emit
 from dolfinx_aa.codegen.source import Integral, known_dolfinx
+from dolfinx_aa.codegen.spaces import cells_on, on_cells, signs_of
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported, compiler
 from dolfinx_aa.jit.native import address
@@ -29,26 +30,24 @@ class Kernel:
 
     @known_dolfinx()
     def __init__(self, ranks: Collective, form: Any, integral: Integral, target: Target) -> None:
-        native = form._cpp_object
-        if target == "matrix" and integral.kind == "interior_facet":
-            raise Unsupported("it couples neighbouring cells")
-        spaces = [w.function_space for w in native.coefficients]
-        if any(spaces[i].element.needs_dof_transformations for i in integral.active):
-            raise Unsupported("a coefficient's element needs DOF transformations")
-
-        self._cells, self._groups = _grouped(native, integral)
-        self._maps: list[np.ndarray] = []
-        self._map_owners: list[object] = []
-        test, trial = native.function_spaces[0].dofmap, native.function_spaces[-1].dofmap
-        signature = Signature(
+        self._ranks, self._native = ranks, (native := form._cpp_object)
+        if target in ("matrix", "diagonal"):  # these are not checked against the stock assembler
+            _require_plain(form, integral, target)
+        self._entities, self._groups = _grouped(native, integral)
+        self._cells = np.ascontiguousarray(self._entities[:, 0::2])
+        self._maps = [on_cells(compat.geometry_dofmap(native.mesh), self._cells)]
+        self._known: list[tuple[Any, Access]] = []
+        self._signature = signature = Signature(
             target,
-            self._access(test, test.map(), test.bs),
-            self._access(None, compat.geometry_dofmap(native.mesh), 3),
-            tuple(self._access(s.dofmap, s.dofmap.map(), s.dofmap.bs) for s in spaces),
-            self._access(trial, trial.map(), trial.bs) if target == "jacobian" else None,
+            self._access(native.function_spaces[0]),
+            Access(0, self._maps[0].shape[1], 3),
+            tuple(
+                self._access(w.function_space, is_read=k in integral.active)
+                for k, w in enumerate(native.coefficients)
+            ),
+            self._access(native.function_spaces[1]) if target == "jacobian" else None,
             ranks.size > 1 and target == "jacobian",
         )
-        self._signature = signature
         library = compiler.load(
             ranks, integral.body + repr(signature), partial(emit, integral.body, signature)
         )
@@ -59,32 +58,80 @@ class Kernel:
         self._function.restype = None
         self._function.argtypes = [ctypes.c_int64] + 9 * [ctypes.c_void_p]
         self._arrays = [native.mesh.geometry.x, *(w.x.array for w in native.coefficients)]
+        self._copies: list[tuple[np.ndarray, np.ndarray]] = []
+        self._lacks_rows = False
+        if compat.couples_meshes(form):
+            self._allow_missing_cells(library, integral)
         self._tables = [_addresses(self._maps), _addresses(self._arrays)]
-        self._fixed = len(self._groups), *_addresses([self._groups, *self._tables]).tolist()
-        self._fixed += (self._scratch.ctypes.data,)
+        fixed = _addresses([self._groups, *self._tables, self._scratch]).tolist()
+        self._fixed = len(self._groups), *fixed
 
     def add_to(self, out: np.ndarray, constants: np.ndarray, *pattern: np.ndarray) -> None:
         """Add the integral to a local vector, or to the values of a matrix with this pattern."""
-        extra = [*map(address, (*pattern, self._cells)), None, None]
-        self._function(*self._fixed, address(constants), address(out), *extra[:3])
+        for copy, values in self._copies:
+            copy[:] = values
+        target = _padded(len(out), self._signature.test.block) if self._lacks_rows else out
+        extra = [*map(address, (*pattern, self._cells) if pattern else ()), None, None, None]
+        self._function(*self._fixed, address(constants), address(target), *extra[:3])
+        if self._lacks_rows:
+            out += target
 
     def nodes(self) -> list[tuple[np.ndarray, int]]:
         """Of the test and the trial space: the nodes of each entity, and the block size."""
         accesses = filter(None, (self._signature.test, self._signature.trial))
-        count = len(self._cells)
-        return [(self._maps[a.map].reshape(-1, a.width)[:count], a.block) for a in accesses]
+        return [(self._maps[access.map], access.block) for access in accesses]
 
-    def _access(self, owner: object, dofmap: np.ndarray, block: int) -> Access:
+    def _access(self, space: Any, is_read: bool = True) -> Access:
         """Register a map from entities to nodes; spaces with one dofmap share its indices."""
-        width = dofmap.shape[1] * self._cells.shape[1]
-        for index, known in enumerate(self._map_owners):
-            if known is owner:
-                return Access(index, width, block)
-        cells = self._cells.ravel()
-        leading = self._cells.shape[1] == 1 and np.array_equal(cells, np.arange(len(cells)))
-        self._maps.append(np.ascontiguousarray(dofmap if leading else dofmap[cells], np.int32))
-        self._map_owners.append(owner)
-        return Access(len(self._maps) - 1, width, block)
+        dofmap = space.dofmap
+        width = dofmap.map().shape[1] * self._cells.shape[1]
+        if not is_read:
+            return Access(-1, width, dofmap.bs)
+        for known, access in self._known:
+            if known is dofmap:
+                return access
+        cells = cells_on(space.mesh, self._native.mesh, self._entities)
+        access = Access(len(self._maps), width, dofmap.bs)
+        self._maps.append(on_cells(dofmap.map(), cells))
+        if space.element.needs_dof_transformations:
+            signs = signs_of(self._native, space)
+            if self._ranks.any(signs is None) or signs is None:
+                raise Unsupported("an element's DOF transformations do more than change signs")
+            access = access._replace(signs=len(self._maps))
+            self._maps.append(on_cells(signs, cells))
+        self._known.append((dofmap, access))
+        return access
+
+    def _allow_missing_cells(self, library: ctypes.CDLL, integral: Integral) -> None:
+        """A submesh may lie on one side of a facet only. On the other, its nodes are -1."""
+        signature = self._signature
+        for k in integral.active:
+            access, values = signature.coefficients[k], self._arrays[k + 1]
+            if (self._maps[access.map] < 0).any():
+                self._arrays[k + 1] = _padded(len(values), access.block)
+                self._copies.append((self._arrays[k + 1], values))
+        missing = [(nodes < 0).any(axis=0) for nodes, _ in self.nodes()]
+        if signature.trial is None:
+            self._lacks_rows = bool(missing[0].any())
+            return
+        lacking = np.concatenate(missing)
+        written = np.array((ctypes.c_bool * len(lacking)).in_dll(library, "written_nodes"))
+        if self._ranks.any((lacking & written).any()):
+            raise Unsupported("it has terms on cells that its spaces lack")
+
+
+def _require_plain(form: Any, integral: Integral, target: Target) -> None:
+    if target == "matrix" and integral.kind == "interior_facet":
+        raise Unsupported("it couples neighbouring cells")
+    if compat.couples_meshes(form):
+        raise Unsupported("it couples several meshes")
+    if form._cpp_object.function_spaces[0].element.needs_dof_transformations:
+        raise Unsupported("its element needs DOF transformations")
+
+
+def _padded(size: int, block: int) -> np.ndarray:
+    """Zeros, with room for node -1 before them."""
+    return np.ndarray(size, float, np.zeros(block + size + 1), offset=8 * block)
 
 
 def _addresses(arrays: list[np.ndarray]) -> np.ndarray:
@@ -95,14 +142,14 @@ def _grouped(native: Any, integral: Integral) -> tuple[np.ndarray, np.ndarray]:
     """Sort entities so that all lanes read the same tables.
 
     Returns:
-        The cells of each entity, and for each group: start, end, two local facet numbers
+        The entities, and for each group: start, end, two local facet numbers
         and two permutations.
     """
     entities = integral.entities
     cells, facets = entities[:, 0::2], entities[:, 1::2]
     if integral.kind == "cell":
         groups = np.array([[0, len(cells), 0, 0, 0, 0]], np.int32)
-        return np.ascontiguousarray(cells, np.int32), groups
+        return np.asarray(entities, np.int32), groups
     keys = np.zeros((len(cells), 4), np.int32)
     keys[:, : facets.shape[1]] = facets
     if native.needs_facet_permutations:
@@ -111,4 +158,4 @@ def _grouped(native: Any, integral: Integral) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort(code, kind="stable")
     _, starts, counts = np.unique(code[order], return_index=True, return_counts=True)
     groups = np.column_stack([starts, starts + counts, keys[order[starts]]])
-    return np.ascontiguousarray(cells[order], np.int32), np.ascontiguousarray(groups, np.int32)
+    return np.asarray(entities[order], np.int32), np.ascontiguousarray(groups, np.int32)

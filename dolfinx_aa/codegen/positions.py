@@ -111,12 +111,14 @@ class Positions:
                 piece.kernel.add_to(self._table[piece.rows], c, offsets)
             for array, zeroed in zip(arrays, self._zeroed, strict=True):
                 array[zeroed] = 0.0
+            owned[0][self._ones] = 1.0
         if len(self._ghost_values):
             entries = self._ghost_pattern[0], self._ghost_columns, self._ghost_values
             matrix.setValuesIJV(*entries, PETSc.InsertMode.ADD, self._rows[self._ghosts])
         matrix.assemble()
-        with aij.values(parts[:1], sizes[:1]) as (near,):
-            near[self._ones] = 1.0
+        if len(parts) > 1:  # a rank that does not know of a condition may have added to its row
+            with aij.values(parts[:1], sizes[:1]) as (near,):
+                near[self._ones] = 1.0
 
     def _buckets(self, piece: Piece) -> tuple[Any, ...]:
         """The arguments that both functions of positions.c take about a piece's rows."""

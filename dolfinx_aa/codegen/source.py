@@ -65,11 +65,6 @@ def integrals_of(form: Any) -> list[Integral]:
         raise Unsupported(f"its scalars are {np.dtype(form.dtype).name}, not float64")
     if native.mesh.topology.cell_type.name not in _CELLS:
         raise Unsupported(f"its cells are of type {native.mesh.topology.cell_type.name}")
-    spaces = [*native.function_spaces, *(w.function_space for w in native.coefficients)]
-    if any(space.mesh is not native.mesh for space in spaces):
-        raise Unsupported("it couples several meshes")
-    if any(space.element.needs_dof_transformations for space in native.function_spaces):
-        raise Unsupported("its element needs DOF transformations")
 
     library = Path(module.__file__)
     try:

@@ -13,11 +13,15 @@ Target = Literal["vector", "diagonal", "matrix", "jacobian"]
 
 
 class Access(NamedTuple):
-    """How an entity finds its values in an array: ``array[map[entity, j] * block + k]``."""
+    """How an entity finds its values in an array: ``array[map[entity, j] * block + k]``.
+
+    A map of -1 is never read. ``signs`` is a second map, of ±1, for edge and face elements.
+    """
 
     map: int
     width: int
     block: int
+    signs: int | None = None
 
 
 class Signature(NamedTuple):
@@ -39,6 +43,11 @@ def c_table(name: str, table: np.ndarray) -> str:
     )
 
 
+def times_sign(access: Access, node: object) -> str:
+    """What follows a value that lane l scatters to one of its entity's nodes."""
+    return f" * map{access.signs}[(e + l) * {access.width} + {node}]" if access.signs else ""
+
+
 class Statements:
     """Defines node n as the C variable tn, once, and counts the ``work`` of doing so."""
 
@@ -46,8 +55,14 @@ class Statements:
         self._trace, self._signature, self._nodes = trace, signature, trace.graph.nodes
         self._written: set[int] = set()
         self.work = 0
-        accesses = signature.test, signature.geometry, *signature.coefficients
-        self._widths = {access.map: access.width for access in accesses}
+        accesses = signature.test, signature.trial, signature.geometry, *signature.coefficients
+        self._widths = {
+            m: a.width
+            for a in accesses
+            if a and a.map >= 0
+            for m in (a.map, a.signs)
+            if m is not None
+        }
 
     def _each_group(self) -> list[str]:
         """Opens the loop over groups of entities that read the same tables."""
@@ -113,6 +128,7 @@ class Statements:
         for array, access in arrays:
             if index < access.width * access.block:
                 column, part = divmod(index, access.block)
-                return f"GATHER(array{array}, rows{access.map}, {column}, {access.block}, {part})"
+                value = f"GATHER(array{array}, rows{access.map}, {column}, {access.block}, {part})"
+                return f"{value} * SIGNS(rows{access.signs}, {column})" if access.signs else value
             index -= access.width * access.block
         raise Unsupported("the kernel reads beyond its coefficients")

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_aa import compat
-from dolfinx_aa.codegen.check import require_agreement
+from dolfinx_aa.codegen.check import require_agreement, require_known_maps
 from dolfinx_aa.codegen.kernel import Kernel
 from dolfinx_aa.codegen.source import Integral, integrals_of, known_dolfinx
 from dolfinx_aa.collective import Collective
@@ -67,7 +67,8 @@ class VectorAssembler:
     @known_dolfinx()
     def _fuse(self) -> None:
         fused, rest = [], []
-        for integral in agreed_integrals(self._ranks, self._form):
+        integrals = agreed_integrals(self._ranks, self._form)
+        for integral in integrals:
             try:
                 self.kernels.append(Kernel(self._ranks, self._form, integral, "vector"))
                 fused.append(integral)
@@ -76,9 +77,11 @@ class VectorAssembler:
                 rest.append(integral)
         if not fused:
             return
+        require_known_maps(self._ranks, self._form, integrals)
         can_split = compat.can_split(self._form)
         if rest and not can_split:
-            raise Unsupported(f"it has too many coefficients to be split, and its {self.notes[0]}")
+            excess = "meshes" if compat.couples_meshes(self._form) else "coefficients"
+            raise Unsupported(f"it has too many {excess} to be split, and its {self.notes[0]}")
         self.stock = compat.form_of(self._form, rest) if rest else None
         is_large = self._ranks.any(any(len(i.entities) > _CHECKED_ENTITIES for i in fused + rest))
         if is_large and can_split:

@@ -24,6 +24,8 @@ typedef int64_t vi __attribute__((vector_size(8 * LANES)));
 #define LOAD(lane, data, rows, column, stride, part) \
   data[(int64_t)rows[lane][column] * stride + part]
 #define GATHER(...) ((vd)EACH(LOAD, __VA_ARGS__))
+#define SIGN(lane, rows, column) (double)rows[lane][column]
+#define SIGNS(...) ((vd)EACH(SIGN, __VA_ARGS__))
 
 /* A condition is held as 1.0 or 0.0, as C would convert it. */
 #define TRUTH(mask) ((vd)((vi)(mask) & (vi)SPLAT(1.0)))
