@@ -1,11 +1,12 @@
 """Fused assembly into PETSc's matrices, against DOLFINx's own."""
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
-from problems import constant, mixed_space
+from problems import all_to_first_rank, constant, mixed_space
 from test_fused import RANKS, random_function, warped
 from ufl import dx, grad, inner
 
@@ -108,6 +109,39 @@ def test_other_matrices():
     too_sparse.setValue(0, 0, 1.0, PETSc.InsertMode.ADD)
     too_sparse.assemble()
     assert not assembler.assemble(too_sparse, [])
+
+
+@pytest.mark.parametrize("kind", ["sor", "pbjacobi", "bjacobi"])
+def test_preconditioners_see_new_values(kind):
+    V, J = two_fields()
+    form, bcs = fem.form(J[0][0]), [clamp(V)]
+    assembler, actual, expected = check(form, bcs)
+    solvers = [PETSc.PC().create(RANKS.comm) for _ in range(2)]
+    b, x = actual.createVecs()
+    b.set(1.0)
+    for solver, matrix in zip(solvers, (actual, expected), strict=True):
+        solver.setType(kind)
+        solver.setOperators(matrix)
+        solver.apply(b, x)
+    form._cpp_object.coefficients[0].x.array[:] *= 2
+    assembler.assemble(actual, bcs)
+    expected.zeroEntries()
+    fem.petsc.assemble_matrix(expected, form, bcs=bcs)
+    expected.assemble()
+    for solver, out in zip(solvers, (x, y := x.copy()), strict=True):
+        solver.apply(b, out)
+    np.testing.assert_allclose(x.array, y.array, rtol=1e-9)
+
+
+def test_ranks_without_cells():
+    nodes, cells = np.eye(3)[:, :2].copy(), np.arange(3)[None][: RANKS.rank == 0]
+    element = ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(2,)))
+    domain = mesh.create_mesh(
+        RANKS.comm, cells, x=nodes[: 3 * len(cells)], e=element, partitioner=all_to_first_rank
+    )
+    V = fem.functionspace(domain, ("P", 1))
+    form = random_function(V) * ufl.TrialFunction(V) * ufl.TestFunction(V) * dx
+    check(form, [clamp(V)], [])
 
 
 def test_a_wrong_kernel_is_caught_even_from_a_zero_state(monkeypatch, tmp_path):
