@@ -1,5 +1,6 @@
 """Reductions and agreement between ranks, so that no rank takes a decision alone."""
 
+import platform
 import signal
 import threading
 import warnings
@@ -65,6 +66,11 @@ class Collective:
         values = np.zeros(self.size)
         values[self.rank] = value
         return float(self.sum(values).max())
+
+    def on_this_node(self) -> int:
+        """How many of the ranks share this one's machine."""
+        name = platform.node()
+        return 1 if self.size == 1 else self.comm.allgather(name).count(name)
 
     def first(self, text: str | None) -> str | None:
         """The text of the lowest rank that has one."""

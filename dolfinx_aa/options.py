@@ -1,8 +1,9 @@
 """The plug-in's own options, from keywords and from PETSc's database."""
 
 import difflib
+import os
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import ufl
@@ -12,6 +13,14 @@ from dolfinx_aa.checks import require_integer
 OPERATORS = ("auto", "mass", "lumped", "jacobian")
 _TRUTH = {"1": True, "true": True, "yes": True, "on": True, "": True}
 _TRUTH |= {"0": False, "false": False, "no": False, "off": False}
+_SWITCHES = "fused", "reproducible"
+
+
+def _is_reproducible() -> bool:
+    text = os.environ.get("DOLFINX_AA_REPRODUCIBLE") or "0"
+    if text.lower() not in _TRUTH:
+        raise ValueError(f"DOLFINX_AA_REPRODUCIBLE must be 0 or 1, not {text!r}.")
+    return _TRUTH[text.lower()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +34,7 @@ class Options:
     norm: Any = None
     alternation: int = 1
     fused: bool = True
+    reproducible: bool = field(default_factory=_is_reproducible)
 
     def __post_init__(self) -> None:
         for name in ("depth", "predictor"):
@@ -32,8 +42,9 @@ class Options:
                 require_integer(name, getattr(self, name), 0)
         require_integer("max_sub_it", self.max_sub_it, 1)
         require_integer("alternation", self.alternation, 1)
-        if not isinstance(self.fused, bool):
-            raise TypeError(f"fused must be True or False, not {self.fused!r}.")
+        for name in _SWITCHES:
+            if not isinstance(getattr(self, name), bool):
+                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         if isinstance(self.implicit, str):
             if self.implicit not in OPERATORS:
                 raise ValueError(
@@ -72,7 +83,7 @@ class Options:
             name, value = key[len(prefix) :], str(text or "").lower()
             if name == "norm":
                 raise ValueError(f"{key} cannot be a PETSc option; pass the form as norm=.")
-            if name == "fused":
+            if name in _SWITCHES:
                 keywords[name] = _TRUTH.get(value, value)
             elif name in NAMES:
                 keywords[name] = int(value) if value.lstrip("-").isdigit() else value
@@ -81,7 +92,7 @@ class Options:
         return self.updated(keywords)
 
 
-NAMES = tuple(field.name for field in fields(Options))
+NAMES = tuple(each.name for each in fields(Options))
 
 
 def _unknown(name: str) -> str:

@@ -82,6 +82,10 @@ SURE_CURVATURE = 0.1
 """Below this estimate, a stale P cannot have hidden the limit above. Between the two, the step is
 solved for with the true Jacobian and followed by a second."""
 
+CARRIED_CURVATURE, CLOSE_PREDICTION, CARRIED_SOLVES, CARRIED_DOUBT = 0.03, 0.01, 3, 2.0
+"""A curvature below the first is not measured again while predictions leave less than the second
+of the residual, for the third many solves. A run that smooth changes it by less than the last."""
+
 REFINEMENTS = 6
 """Iterations for that solve. It needs one digit."""
 
@@ -222,6 +226,18 @@ NEGLIGIBLE_MASS = 1e-8
 DEPTHS = {"auto": 10, "jacobian": 20}
 PINNED_DEPTH = 50
 """Anderson's depth. An operator that cannot be changed needs a longer memory."""
+
+# Compilation
+
+BACKGROUND_PATIENCE = 0.1
+"""Seconds of solving, spent or in sight, that are worth a second process on a free core."""
+
+COMPILE_PATIENCE, USUAL_LIBRARIES = 3.0, 4
+"""With no core free, a library of about 0.7 s is built after this many seconds of solving, so a
+run loses at most a fifth. One solve that outlasts that for all the usual ones waits for them."""
+
+CACHE_BYTES = 256e6
+"""Room for thousands of kernels. Beyond it, those used longest ago are removed."""
 
 # The predictor
 

@@ -12,6 +12,8 @@ from hypothesis.errors import HypothesisException
 
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Or such small problems would never reach a compiled kernel.
+os.environ.setdefault("DOLFINX_AA_REPRODUCIBLE", "1")
 # Threaded SCOTCH splits the same mesh differently each time, and tests compare by index.
 os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
 # Tests start more ranks than there are cores, so MPICH must not spin while it waits.

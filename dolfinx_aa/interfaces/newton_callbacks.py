@@ -1,5 +1,6 @@
 """The callbacks of a `NewtonSolver` script, as the solve takes them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,9 @@ class NewtonCallbacks(Callbacks):
         if _is_stock(hooks.residual, "F") and _is_stock(hooks.form, "form"):
             assert owner is not None
             own_jacobian = _is_stock(hooks.jacobian, "J") and hooks.jacobian.__self__ is owner
-            self.forms = StockForms([owner.L], [owner.a] if own_jacobian else None, self.bcs or [])
+            self.forms = StockForms(
+                [owner.L], [[owner.a]] if own_jacobian else None, self.bcs or []
+            )
             if hooks.update is not None:  # it may move the Dirichlet entries, which needs lifting
                 self.forms = None
 
@@ -73,12 +76,13 @@ class NewtonCallbacks(Callbacks):
         self._ranks.call(self._hooks.residual, self.vector, self._solver.b)
         return read(self._solver.b)
 
-    def jacobian(self, x: np.ndarray) -> Any:
+    def jacobian(self, x: np.ndarray, fill: Callable[[Any], bool]) -> Any:
         hooks, matrix = self._hooks, self._solver.A
         self.bring_user_state_to(x)
         if self.forms is not None:
             self._enter(x)
-        self._ranks.call(hooks.jacobian, self.vector, matrix)
+        if not fill(matrix):
+            self._ranks.call(hooks.jacobian, self.vector, matrix)
         if hooks.preconditioner is not None:
             self._ranks.call(hooks.preconditioner, self.vector, hooks.preconditioner_matrix)
         self._prefer_pivoting()

@@ -31,7 +31,7 @@ class AndersonImplicitizedSolver:
         problem: DOLFINx's problem class for `NewtonSolver`, or any object with its methods
             ``F(x, b)``, ``J(x, A)`` and ``form(x)``.
         **options: ``implicit``, ``depth``, ``predictor``, ``max_sub_it``, ``norm``,
-            ``alternation`` and ``fused``. They are attributes too.
+            ``alternation``, ``fused`` and ``reproducible``. They are attributes too.
 
     Attributes:
         result: The record of the last solve, or None.

@@ -1,6 +1,7 @@
 """The callbacks of a PETSc SNES, as the solve takes them."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -47,11 +48,10 @@ class SnesCallbacks(Callbacks):
         self.forms = None
         if residual and rhs is None:
             blocks = jacobian["jacobian"] if jacobian else None
-            diagonal = blocks and [
-                row[i] if isinstance(row, list | tuple) else row
-                for i, row in enumerate(_listed(blocks))
-            ]
-            self.forms = StockForms(_listed(residual["residual"]), diagonal, self.bcs or [])
+            rows = [_listed(row) for row in _listed(blocks)] or None
+            self.forms = StockForms(_listed(residual["residual"]), rows, self.bcs or [])
+        # The stock callback also assembles the form for the preconditioner, if there is one.
+        self._is_jacobian_alone = jacobian is not None and jacobian.get("preconditioner") is None
 
     def request(self, line_search: PetscLineSearch) -> Request:
         """The SNES's settings, as the solve takes them."""
@@ -97,12 +97,12 @@ class SnesCallbacks(Callbacks):
         self._call(self._function, self.vector, self._output)
         return read(self._output) if self._rhs is None else read(self._output) - read(self._rhs)
 
-    def jacobian(self, x: np.ndarray) -> Any:
+    def jacobian(self, x: np.ndarray, fill: Callable[[Any], bool]) -> Any:
         self.bring_user_state_to(x)
         write(self.vector, x)
         if self._jacobian is None:  # set from C
             self._snes.computeJacobian(self.vector, self._matrix, self._preconditioner)
-        else:
+        elif not (self._is_jacobian_alone and fill(self._matrix)):
             self._call(self._jacobian, self.vector, self._matrix, self._preconditioner)
         self.ksp.setOperators(self._matrix, self._preconditioner)
         return self._matrix

@@ -2,11 +2,15 @@
 
 import atexit
 import hashlib
+import itertools
 import os
 import shutil
 import tempfile
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
+
+from dolfinx_aa import tuning
 
 _DIGEST_BYTES = 32
 
@@ -28,7 +32,8 @@ def directory() -> Path:
 def scratch() -> Path:
     """A private directory that lasts as long as this process."""
     path = tempfile.mkdtemp(prefix="dolfinx_aa-")
-    atexit.register(shutil.rmtree, path, ignore_errors=True)
+    owner = os.getpid()  # a forked child must leave it
+    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(path, ignore_errors=True))
     return Path(path)
 
 
@@ -46,6 +51,7 @@ def find(name: str) -> Path | None:
 def store(name: str, content: bytes) -> Path:
     """Write an entry in one atomic step, with its digest at the end, which loaders ignore."""
     try:
+        _prune(directory())
         return _write(directory() / name, content)
     except OSError:
         return _write(scratch() / name, content)
@@ -56,12 +62,24 @@ def read(path: Path) -> bytes:
     return path.read_bytes()[:-_DIGEST_BYTES]
 
 
+def _prune(folder: Path) -> None:
+    """Remove the entries used longest ago, beyond the size limit. Recent ones may be mapped."""
+    with suppress(OSError):
+        entries = [(path.stat(), path) for path in folder.glob(40 * "[0-9a-f]" + ".so")]
+        entries.sort(key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime))
+        sizes = itertools.accumulate(status.st_size for status, _ in entries)
+        for (_, path), size in zip(entries, sizes, strict=True):
+            if size > tuning.CACHE_BYTES:
+                path.unlink(missing_ok=True)
+
+
 def _write(path: Path, content: bytes) -> Path:
     descriptor, temporary = tempfile.mkstemp(dir=path.parent, suffix=".part")
     try:
         with os.fdopen(descriptor, "wb") as file:
             file.write(content + hashlib.sha256(content).digest())
-        os.replace(temporary, path)
+        if find(path.name) != path:  # over a network, replacing a mapped file crashes its user
+            os.replace(temporary, path)
     finally:
         Path(temporary).unlink(missing_ok=True)
     return path

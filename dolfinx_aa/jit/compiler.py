@@ -11,10 +11,11 @@ import subprocess
 import tempfile
 from collections.abc import Callable
 from functools import cache as memoise
+from functools import partial
 from pathlib import Path
 
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.jit import Unsupported, cache
+from dolfinx_aa.jit import Unsupported, cache, schedule
 
 _SOURCES = Path(__file__).parent
 
@@ -25,8 +26,10 @@ _FLAGS = (
 _ATTEMPTS = ("-march=native -DUSE_LIBMVEC -lmvec", "-march=native", "-mcpu=native", "")
 _VECTOR_MATH = re.compile(r"\bv_(exp|log|sin|cos|pow|pow_uniform)\(")
 _REFUSAL = b"unsupported: "
+_NO_COMPILER = "no usable C compiler"
 
 _loaded: dict[str, ctypes.CDLL] = {}
+_warned_of: set[str] = set()
 
 
 def load(ranks: Collective, identity: str, generate: Callable[[], str]) -> ctypes.CDLL:
@@ -35,10 +38,11 @@ def load(ranks: Collective, identity: str, generate: Callable[[], str]) -> ctype
     Args:
         ranks: The ranks that need it.
         identity: Text that determines the source.
-        generate: Writes the source.
+        generate: Writes the source. It must be picklable.
 
     Raises:
         Unsupported: On all ranks, if it cannot be generated, compiled or loaded on one.
+        Deferred: On all ranks, if the running solve's schedule puts it off.
     """
     command = os.environ.get("DOLFINX_AA_CC") or os.environ.get("CC") or "cc"
     parts = identity, command, _generator_digest(), processor()
@@ -47,6 +51,8 @@ def load(ranks: Collective, identity: str, generate: Callable[[], str]) -> ctype
     missing = name not in _loaded and path is None
     problem = None
     if ranks.any(missing):
+        if waiting := schedule.active():
+            waiting.admit(name, missing, partial(_build_and_store, name, command, generate))
         wanted = _share(ranks, name if missing else None)
         builder = missing and wanted.index(name) == ranks.rank
         built = _share(ranks, _build(command, generate) if builder else None)
@@ -59,6 +65,9 @@ def load(ranks: Collective, identity: str, generate: Callable[[], str]) -> ctype
     if path is not None:
         problem = _open(name, path)
     if problem := ranks.first(problem):
+        if problem.startswith(_NO_COMPILER) and ranks.any(command not in _warned_of):
+            _warned_of.add(command)
+            ranks.warn(f"dolfinx_aa runs slowly: {problem}.", RuntimeWarning, once=True)
         raise Unsupported(problem)
     return _loaded[name]
 
@@ -110,7 +119,14 @@ def _build(command: str, generate: Callable[[], str]) -> tuple[bytes, str | None
     try:
         return _compile(command, source), None, True
     except (OSError, ValueError, subprocess.SubprocessError) as error:
-        return b"", f"no usable C compiler ({error}); set CC to GCC or Clang", False
+        return b"", f"{_NO_COMPILER} ({error}); set CC to GCC or Clang", False
+
+
+def _build_and_store(name: str, command: str, generate: Callable[[], str]) -> None:
+    if cache.find(name) is None:  # another job may have been quicker
+        content, _, lasting = _build(command, generate)
+        if lasting:
+            cache.store(name, content)
 
 
 def _compile(command: str, source: str) -> bytes:

@@ -1,7 +1,7 @@
 """Calls the package's own C files."""
 
 import ctypes
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
@@ -21,7 +21,7 @@ class Native:
 
     def __init__(self, ranks: Collective, *files: str) -> None:
         source = "".join(map(_text, ("jit/buckets.c", *files)))
-        self._library = compiler.load(ranks, source, lambda: source)
+        self._library = compiler.load(ranks, source, partial(str, source))
 
     def __call__(self, name: str, *arguments: int | np.ndarray) -> None:
         """Call a function whose arguments are all 64-bit integers or contiguous arrays."""

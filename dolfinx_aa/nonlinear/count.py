@@ -62,6 +62,14 @@ class NewtonCount:
         # From the incoming u, and from a later iterate, whose error has another shape.
         self._ratios = np.ones((2, _LEVELS, 2))
         self._doubts = np.full((2, _LEVELS), tuning.COUNT_DOUBT)
+        self._last: Landing | None = None
+        self._carried_solves = 0
+
+    def take_landing(self, is_smooth: bool) -> Landing | None:
+        """The last first landing that was measured, if a smooth solve may still go by it."""
+        last, self._last = self._last, None
+        self._carried_solves += 1
+        return last if is_smooth and self._carried_solves <= tuning.CARRIED_SOLVES else None
 
     def predict(
         self,
@@ -85,19 +93,26 @@ class NewtonCount:
             constants[: len(measured)] = measured[:_LEVELS]
             if not curvature.is_refined and len(measured) <= _LEVELS:
                 constants[len(measured) - 1, 1] *= tuning.STALE_DOUBT**bias
+            constants *= tuning.CARRIED_DOUBT ** (bias * curvature.is_carried)
             return follow(test, start, origin[1], constants, rate, floors, request.max_it)
 
         while True:
             self._learn(landings, ratios, doubts)
             is_open = outcome(request.by_tolerances, 1)[0] != outcome(request.by_tolerances, -1)[0]
             if not is_open or not 0 < landings[-1].contraction < math.inf:
-                return outcome(test)
-            if not curvature.is_refined:
+                break
+            if curvature.is_carried:
+                curvature.measure()
+                landings = curvature.landings
+            elif not curvature.is_refined:
                 curvature.refine()
             elif len(landings) < _LEVELS:
                 curvature.extend()
             else:
-                return outcome(test)
+                break
+        self._last = landings[0] if start.iteration == 0 else None
+        self._carried_solves *= curvature.is_carried
+        return outcome(test)
 
     @staticmethod
     def _learn(landings: list[Landing], ratios: np.ndarray, doubts: np.ndarray) -> None:

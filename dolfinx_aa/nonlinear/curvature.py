@@ -36,6 +36,11 @@ class Landing(NamedTuple):
         factor = self.after[0] / self.before[0] if self.after[0] else 0.0
         return float(factor) if factor < math.inf else math.inf
 
+    @property
+    def worst(self) -> float:
+        """The larger of the two factors."""
+        return max(self.contraction, self.local)
+
 
 class Curvature:
     """Predicts Newton's steps towards one root, each from the end of the one before.
@@ -48,9 +53,11 @@ class Curvature:
         root: The root that was found.
         floors: The rounding error in each field of a step.
         noise: That in ‖F‖, if it is known.
+        carried: An earlier solve's first landing, to be scaled in place of a measurement.
 
     Attributes:
         landings: Those predicted so far.
+        is_carried: Whether the first of them is an earlier solve's.
         is_refined: Whether the last of them was solved for with the true Jacobian.
     """
 
@@ -63,18 +70,33 @@ class Curvature:
         root: Iterate,
         floors: np.ndarray,
         noise: float,
+        carried: Landing | None,
     ) -> None:
         self._problem, self._preconditioner, self._anderson = problem, preconditioner, anderson
         self._root, self._stretch = root, 0.0
         self._floors, self._noise = (2 * v / tuning.CURVATURE_PROBE for v in (floors, noise))
         self.landings: list[Landing] = []
         self.is_refined, self._error = False, root.x
-        self._land(start)
+        self._first = start
+        if carried is not None:
+            before = np.linalg.norm(
+                problem.layout.norms(start.newton_residual, root.x - start.newton_x), axis=1
+            )
+            growth = before / carried.before
+            self.landings = [Landing(before, carried.after * growth**2, carried.local * growth[1])]
+        self.is_carried = bool(self.landings) and self.landings[0].worst < tuning.CARRIED_CURVATURE
+        if not self.is_carried:
+            self.measure()
+
+    def measure(self) -> None:
+        """Find the first landing from F itself."""
+        self.landings, self.is_carried = [], False
+        self._land(self._first)
 
     def is_small(self) -> bool:
         """Whether Newton would reach this root."""
         first = self.landings[0]
-        if max(first.contraction, first.local) < tuning.SURE_CURVATURE:
+        if first.worst < tuning.SURE_CURVATURE:
             return True
         if not first.contraction < tuning.LARGEST_CURVATURE:
             return False
@@ -82,7 +104,7 @@ class Curvature:
         first, second = self.landings
         # The first step may disturb a field that hardly changes. The second must then undo that.
         limit = tuning.LARGEST_CURVATURE ** (1 if first.local < tuning.LARGEST_CURVATURE else 2)
-        is_undone = max(second.contraction, second.local) < limit
+        is_undone = second.worst < limit
         return first.contraction < tuning.LARGEST_CURVATURE and is_undone
 
     def refine(self) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from dolfinx_aa import tuning
 from dolfinx_aa.nonlinear.accelerated import Ending, Run, Signal
-from dolfinx_aa.nonlinear.curvature import Curvature
+from dolfinx_aa.nonlinear.curvature import Curvature, Landing
 from dolfinx_aa.nonlinear.history import Stopped
 from dolfinx_aa.nonlinear.newton import NewtonPath
 from dolfinx_aa.nonlinear.request import Norms, Status
@@ -42,6 +42,7 @@ class Loop:
         self._memory, self._selector = solve.memory, solve.memory.selector
         self._has_front, self._fast = False, tuning.FAST_CONTRACTION
         self._curvature: float | None = None
+        self._carried: Landing | None = None
 
     def run(self) -> Outcome:
         """Solve from the incoming u."""
@@ -52,7 +53,10 @@ class Loop:
             return Outcome(Reason.CONVERGED_RESIDUAL, path.point, max(self._request.min_it, 1))
         try:
             start = self._first_guess()
+            is_smooth = bool(start and start[1] < tuning.CLOSE_PREDICTION * path.norms.residual)
+            self._carried = self._memory.count.take_landing(is_smooth)
             outcome = start and self._accelerate(*start)
+            self._carried = None
             has_served = start and outcome is not None
             while outcome is None and not path.is_over:
                 point, norm = path.step()
@@ -156,6 +160,7 @@ class Loop:
             return Outcome(path.accepted, end.point, path.count) if is_better else None
         assert self._selector.current is not None
         noise = end.norm if end.step else 0.0
+        carried, self._carried = self._carried, None
         try:
             curvature = Curvature(
                 problem,
@@ -165,6 +170,7 @@ class Loop:
                 end.point,
                 end.floors,
                 noise,
+                carried,
             )
             is_checked = self._selector.has_jacobian and path.verdict is None
             is_newtons = not is_checked or curvature.is_small()

@@ -1,12 +1,14 @@
 """Runs solves on one problem, and keeps what is worth keeping from one to the next."""
 
 import math
+from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from dolfinx_aa.collective import Collective
+from dolfinx_aa.jit.schedule import Schedule
 from dolfinx_aa.nonlinear import window
 from dolfinx_aa.nonlinear.count import NewtonCount
 from dolfinx_aa.nonlinear.fronts import FrontWatch
@@ -27,6 +29,7 @@ from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual, same_objects
 from dolfinx_aa.problem.validation import compile_on
 from dolfinx_aa.result import Reason, Result, Timings
+from dolfinx_aa.selection.costs import stock_seconds
 from dolfinx_aa.selection.selector import Selector
 from dolfinx_aa.selection.start import StartMode
 
@@ -60,26 +63,50 @@ class Solver:
         self._saved = [u.x.array.copy() for u in callbacks.functions]
         forms = callbacks.forms
         identity = [options, *callbacks.functions, *(forms.residual if forms else ())]
-        identity += (forms and forms.jacobian_diagonal) or []
+        identity += [form for row in (forms and forms.jacobian) or () for form in row]
         is_new = not same_objects(identity, self._identity)
         ranks = Collective(callbacks.comm) if is_new else self._evaluator.layout.ranks
         try:
             with ranks.deferring_interrupts(), np.errstate(all="ignore"):
                 if is_new:
                     self.destroy()
-                    self._evaluator = _evaluator(ranks, callbacks, self._incoming, options)
-                problem = Problem(callbacks, self._evaluator)
-                if self._memory is None:
-                    self._memory, self._identity = (
-                        _memory(problem, options, petsc_options),
-                        identity,
-                    )
-                return _solve(problem, request, self._memory, self._incoming, began)
+                    self._schedule = Schedule(ranks, options.reproducible)
+                with self._schedule.deferring():
+                    problem, memory = self._prepare(ranks, callbacks, options, petsc_options)
+                    self._identity = identity
+                    result = _solve(problem, request, memory, self._incoming, began)
+                self._schedule.book(result.seconds)
+                return result
         except BaseException:
             self.restore(callbacks)
             if self._memory is not None:
                 self._memory.selector.finish(converged=False)
             raise
+
+    def _prepare(
+        self,
+        ranks: Collective,
+        callbacks: Callbacks,
+        options: Options,
+        petsc_options: dict[str, Any],
+    ) -> tuple[Problem, Memory]:
+        """Build all at the first solve. At a later one, take up what has been compiled since."""
+        if self._memory is None:
+            layout = _layout(ranks, callbacks, self._incoming, options)
+            self._schedule.expect(stock_seconds(layout, callbacks.is_direct))
+            layout.renew()
+            forms = callbacks.forms
+            self._evaluator = FormResidual(layout, forms) if forms else CallbackResidual(layout)
+            problem = Problem(callbacks, self._evaluator)
+            self._memory = _memory(problem, options, petsc_options)
+            return problem, self._memory
+        if self._schedule.is_due():
+            self._evaluator.layout.renew()
+            self._evaluator.renew()
+            self._memory.selector.renew(self._evaluator)
+            anderson = window.accelerator(self._evaluator.layout, options)
+            self._memory = replace(self._memory, anderson=anderson)
+        return Problem(callbacks, self._evaluator), self._memory
 
     def restore(self, callbacks: Callbacks) -> None:
         """Put back u as it came into the last solve. This needs no communication."""
@@ -95,19 +122,16 @@ class Solver:
         self._identity = self._memory = None
 
 
-def _evaluator(
+def _layout(
     ranks: Collective, callbacks: Callbacks, values: np.ndarray, options: Options
-) -> FormResidual | CallbackResidual:
+) -> Layout:
     needs_space = options.operator not in ("auto", "jacobian") or options.norm is not None
     if needs_space and not callbacks.functions:
         raise ValueError(
             "A mass operator, a form for implicit and norm all need the function space, which "
             "this SNES does not show. Call setUnknown(u) on its Python context."
         )
-    layout = Layout(ranks, callbacks.functions, values.size, values.dtype, options.fused)
-    if callbacks.forms is None:
-        return CallbackResidual(layout)
-    return FormResidual(layout, callbacks.forms.residual, options.fused)
+    return Layout(ranks, callbacks.functions, values.size, values.dtype, options.fused)
 
 
 def _memory(problem: Problem, options: Options, petsc_options: dict[str, Any]) -> Memory:
@@ -117,7 +141,7 @@ def _memory(problem: Problem, options: Options, petsc_options: dict[str, Any]) -
         spaces = [u.function_space for u in layout.functions]
         return FormMatrix(layout.ranks, compile_on(name, getattr(options, name), spaces))
 
-    anderson = window.accelerator(layout, options, window.depth_for(layout, options))
+    anderson = window.accelerator(layout, options)
     pinned: Preconditioner | None = {
         "auto": lambda: None,
         "jacobian": UserJacobian,

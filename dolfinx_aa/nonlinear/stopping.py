@@ -106,7 +106,7 @@ def is_confirmed(
 
 
 def _low_levels(problem: Problem, point: Iterate) -> np.ndarray:
-    """For each field, a size that most of this rank's rows of F exceed. Stiff rows do not raise it."""
+    """For each field, a size that most of this rank's rows exceed, however stiff some are."""
     layout = problem.layout
     is_free = np.ones(layout.size, bool)
     is_free[problem.constrained] = False

@@ -11,7 +11,7 @@ from dolfinx_aa.problem.layout import Layout
 Accelerator = Anderson | CompactAnderson
 
 
-def depth_for(layout: Layout, options: Options) -> int:
+def _depth(layout: Layout, options: Options) -> int:
     """The depth, capped so that a full window takes at most half of this rank's share of memory."""
     ranks, depth = layout.ranks, options.depth
     if depth is None:
@@ -19,8 +19,7 @@ def depth_for(layout: Layout, options: Options) -> int:
     depth = min(depth, options.max_sub_it, layout.global_size)
     if depth <= tuning.PINNED_DEPTH:
         return depth
-    neighbours = ranks.comm.allgather(os.uname().nodename).count(os.uname().nodename)
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / neighbours
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / ranks.on_this_node()
     column_bytes = 2.5 * max(layout.size, 1) * layout.dtype.itemsize
     fits = max(int(-ranks.max(-0.5 * memory / column_bytes)), 1)
     if fits < depth:
@@ -32,9 +31,9 @@ def depth_for(layout: Layout, options: Options) -> int:
     return min(depth, fits)
 
 
-def accelerator(layout: Layout, options: Options, depth: int) -> Accelerator:
+def accelerator(layout: Layout, options: Options) -> Accelerator:
     """The compact window where it applies. A form for P gets the published one, in full."""
-    native = layout.native
+    native, depth = layout.native, _depth(layout, options)
     if native is not None and 0 < depth <= DEEPEST and options.operator != "form":
         return CompactAnderson(native, layout.size, depth, options.alternation)
     return Anderson(depth, layout.ranks.sum, options.alternation)

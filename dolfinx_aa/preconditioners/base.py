@@ -24,8 +24,8 @@ class UnitCosts(NamedTuple):
 
     Attributes:
         iteration: One sub-iteration without its preconditioner.
-        assembly: One stock Jacobian.
-        fused_assembly: One fused Jacobian.
+        assembly: One Jacobian, in the user's matrix.
+        fused_assembly: One in our single-precision matrix.
         product: One product with PETSc's matrix, with the vector work around it.
         fused_product: The same with the fused matrix.
         factorisation: One by a direct solver of PETSc's.
@@ -121,6 +121,9 @@ class Preconditioner(ABC):
     def estimate(self, problem: Problem, residual: np.ndarray) -> np.ndarray | None:
         """A far cheaper `apply` that is right up to a factor, if there is one."""
         return None
+
+    def renew(self) -> None:  # noqa: B027
+        """Ask again, at the next build, for compiled code that was refused."""
 
     def destroy(self) -> None:  # noqa: B027
         """Free PETSc objects."""

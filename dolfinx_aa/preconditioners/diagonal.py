@@ -56,12 +56,16 @@ class Diagonal(Preconditioner):
     def estimate(self, problem: Problem, residual: np.ndarray) -> np.ndarray:
         return self._minus_inverse * residual
 
+    def renew(self) -> None:
+        self._mass = None
+
     def _find_source(self, problem: Problem) -> None:
         forms = problem.callbacks.forms
-        if forms and forms.jacobian_diagonal and problem.evaluator.name != "stock":
+        if forms and forms.jacobian_diagonal and problem.layout.may_compile:
             with suppress(Unsupported):
                 blocks = forms.jacobian_diagonal
                 self._blocks = [b and FusedForm(problem.ranks, b, "diagonal") for b in blocks]
+                self.name = Diagonal.name
                 return
         self._mass, self.name = LumpedMass(), LumpedMass.name
 

@@ -16,10 +16,14 @@ class OwnMatrix:
 
     def __init__(self, problem: Problem) -> None:
         forms = problem.callbacks.forms
-        blocks = forms.jacobian_diagonal if forms and problem.evaluator.name != "stock" else None
+        blocks = forms.jacobian_diagonal if forms and problem.layout.may_compile else None
         self._form: Any = blocks[0] if blocks and len(blocks) == 1 else None
         self.is_possible = self._form is not None
         self._matrix: FusedMatrix | None = None
+
+    def renew(self) -> None:
+        """Ask again for a kernel that was refused."""
+        self.is_possible = self._form is not None
 
     def assemble(self, problem: Problem, point: Iterate) -> FusedMatrix | None:
         """The matrix at this point, always the same object; None if it cannot be fused."""

@@ -1,6 +1,7 @@
 """What an interface supplies to the solve."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +14,18 @@ class StockForms(NamedTuple):
 
     Attributes:
         residual: A linear form for each unknown.
-        jacobian_diagonal: The Jacobian's diagonal blocks, or None if its callback is the user's.
+        jacobian: The Jacobian's rows of blocks, or None if its callback is the user's.
         bcs: The Dirichlet conditions.
     """
 
     residual: list[Any]
-    jacobian_diagonal: list[Any] | None
+    jacobian: list[list[Any]] | None
     bcs: list[Any]
+
+    @property
+    def jacobian_diagonal(self) -> list[Any]:
+        """The Jacobian's diagonal blocks, if they are known."""
+        return [row[i] for i, row in enumerate(self.jacobian or ())]
 
 
 class Callbacks(ABC):
@@ -75,8 +81,13 @@ class Callbacks(ABC):
     def _call_residual(self, x: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def jacobian(self, x: np.ndarray) -> Any:
-        """Assemble the Jacobian at x by the user's callbacks, give it to `ksp` and return it."""
+    def jacobian(self, x: np.ndarray, fill: Callable[[Any], bool]) -> Any:
+        """Assemble the Jacobian at x, give it to `ksp` and return it.
+
+        Args:
+            x: The point.
+            fill: Does the work of the stock callback on a matrix, or returns False.
+        """
 
     @abstractmethod
     def store(self, x: np.ndarray, residual: np.ndarray | None) -> None:

@@ -46,7 +46,7 @@ class Layout:
         field_sizes: The number of entries in each field, on all ranks.
         may_compile: Whether the user allows code of our own to be compiled.
         blocks: The slice of each unknown.
-        native: Compiled passes over such arrays, or None if NumPy must make them.
+        native: Compiled passes over such arrays, once `renew` has found them.
         exchanges: Ghost exchanges made so far.
         seconds: Time spent in them.
     """
@@ -87,9 +87,12 @@ class Layout:
         self.field_sizes = ranks.sum(np.bincount(self.labels, minlength=self.count).astype(float))
         self.may_compile = may_compile
         self.native: Native | None = None
-        if may_compile and self.dtype == np.float64:
+
+    def renew(self) -> None:
+        """Take up the compiled passes, if they can be had by now."""
+        if self.native is None and self.may_compile and self.dtype == np.float64:
             with suppress(Unsupported):
-                self.native = Native(ranks, *ARRAY_SOURCES)
+                self.native = Native(self.ranks, *ARRAY_SOURCES)
 
     def owned(self, local: list[np.ndarray]) -> np.ndarray:
         """The owned parts of one local array for each unknown, end to end."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -143,7 +144,10 @@ class Problem:
         """The user's Jacobian at a point, assembled unless it already is."""
         if self._jacobian[0] is not point.newton_x:
             self.tally.jacobian_assemblies += 1
-            self._jacobian = point.newton_x, self.callbacks.jacobian(point.newton_x)
+            self._jacobian = (
+                point.newton_x,
+                self.callbacks.jacobian(point.newton_x, partial(self._fill, point.newton_x)),
+            )
         return self._jacobian[1]
 
     @contextmanager
@@ -158,6 +162,13 @@ class Problem:
             yield
         finally:
             self.tally.operator_seconds += clock() - start
+
+    def _fill(self, x: np.ndarray, matrix: Any) -> bool:
+        fused = self.evaluator.jacobian
+        if fused is None or not fused.is_possible:
+            return False
+        self.layout.load(x)
+        return fused.assemble(matrix, self.callbacks.bcs or [])
 
     def _residual(self, x: np.ndarray, stock: bool = False) -> np.ndarray:
         start = perf_counter() - self.communication_seconds

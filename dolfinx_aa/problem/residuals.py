@@ -7,6 +7,9 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from dolfinx_aa.codegen.vector import VectorAssembler
+from dolfinx_aa.jit import schedule
+from dolfinx_aa.problem.callbacks import StockForms
+from dolfinx_aa.problem.jacobian import FormJacobian
 from dolfinx_aa.problem.layout import Layout
 
 _assemblers: WeakKeyDictionary[Any, VectorAssembler] = WeakKeyDictionary()
@@ -17,19 +20,32 @@ class FormResidual:
 
     Attributes:
         constrained: The owned Dirichlet entries, where F is zero.
+        jacobian: Assembles the Jacobian of the same forms, if it is the stock one.
     """
 
-    def __init__(self, layout: Layout, forms: list[Any], fused: bool) -> None:
-        self.layout = layout
-        self.assemblers = [_assembler(layout, form, fused) for form in forms]
+    def __init__(self, layout: Layout, forms: StockForms) -> None:
+        self.layout, self._forms = layout, forms
+        self.constrained = np.zeros(0, np.intp)
+        self._bcs: list[Any] | None = None
+        self._bcs_by_unknown: list[list[Any]] = []
+        self.jacobian: FormJacobian | None = None
+        self.renew()
+
+    def renew(self) -> None:
+        """Take up whatever can be fused by now."""
+        layout, forms = self.layout, self._forms
+        if (
+            layout.may_compile
+            and forms.jacobian
+            and not (self.jacobian and self.jacobian.is_possible)
+        ):
+            self.jacobian = FormJacobian(layout.ranks, forms.jacobian)
+        self.assemblers = [_assembler(layout, form) for form in forms.residual]
         notes = [note for each in self.assemblers for note in each.notes]
         remarks = dict.fromkeys(remark for each in self.assemblers for remark in each.remarks)
         self.note = "; ".join([*notes, *remarks])
         some_fused = any(each.kernels for each in self.assemblers)
         self.name = ("mixed" if notes else "fused") if some_fused else "stock"
-        self.constrained = np.zeros(0, np.intp)
-        self._bcs: list[Any] | None = None
-        self._bcs_by_unknown: list[list[Any]] = []
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         self.layout.load(x)
@@ -72,11 +88,15 @@ class CallbackResidual:
 
     name = "stock"
     note = "the residual is the user's callback"
+    jacobian = None
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.constrained = np.zeros(0, np.intp)
         self._bcs: list[Any] | None = None
+
+    def renew(self) -> None:
+        """Nothing here is compiled."""
 
     def knows_constraints(self, bcs: list[Any] | None) -> bool:
         """Whether `constrained` still holds."""
@@ -100,10 +120,15 @@ def _native(space: Any) -> Any:
     return getattr(space, "_cpp_object", space)
 
 
-def _assembler(layout: Layout, form: Any, fused: bool) -> VectorAssembler:
-    if not fused:
+def _assembler(layout: Layout, form: Any) -> VectorAssembler:
+    if not layout.may_compile:
         return VectorAssembler(layout.ranks, form, enabled=False)
     # Kept with the form, so that a new solver at every step does not check the kernel again.
-    if form not in _assemblers:
-        _assemblers[form] = VectorAssembler(layout.ranks, copy.copy(form))
-    return _assemblers[form]
+    if not layout.ranks.any(form not in _assemblers):
+        return _assemblers[form]
+    waiting = schedule.active()
+    refusals = waiting and waiting.refusals
+    assembler = VectorAssembler(layout.ranks, copy.copy(form))
+    if refusals == (waiting and waiting.refusals):
+        _assemblers[form] = assembler
+    return assembler

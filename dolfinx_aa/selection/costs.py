@@ -9,11 +9,14 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import NamedTuple
 
+from dolfinx_aa import tuning
 from dolfinx_aa.preconditioners.base import UnitCosts
+from dolfinx_aa.problem.layout import Layout
 from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual
 
 _PYTHON_PER_ITERATION = 250e3
 _FUSED_OPERATION = 0.05
+_FUSED_ASSEMBLY_SHARE = 0.25
 _REFERENCE_SIZE = 7e4  # unknowns at which direct solvers were timed
 
 _is_large = ContextVar("is_large", default=False)
@@ -47,9 +50,14 @@ def priced_as_large_3d() -> Iterator[None]:
         _is_large.reset(token)
 
 
-def size_of(evaluator: FormResidual | CallbackResidual) -> Size:
-    """Count a problem. Collective."""
-    layout = evaluator.layout
+def stock_seconds(layout: Layout, is_direct: bool) -> float:
+    """About how long the script's own Newton takes over one solve."""
+    costs = unit_costs(_stock_size(layout))
+    solving = costs.factorisation if is_direct else 2 * costs.user_solve
+    return 1e-9 * tuning.USUAL_NEWTON_STEPS * (costs.assembly + solving)
+
+
+def _stock_size(layout: Layout) -> Size:
     unknowns = float(max(layout.global_size, 1))
     size = Size(unknowns, 2.0 * unknowns, 3, 2, layout.ranks.size)  # a guess, if nothing is known
     if layout.functions:
@@ -60,6 +68,12 @@ def size_of(evaluator: FormResidual | CallbackResidual) -> Size:
             width=sum(V.dofmap.dof_layout.num_dofs * V.dofmap.bs for V in spaces),
             dimension=topology.dim,
         )
+    return size
+
+
+def size_of(evaluator: FormResidual | CallbackResidual) -> Size:
+    """Count a problem. Collective."""
+    layout, size = evaluator.layout, _stock_size(evaluator.layout)
     if isinstance(evaluator, FormResidual) and evaluator.name != "stock":
         work = sum(kernel.work for each in evaluator.assemblers for kernel in each.kernels)
         size = size._replace(
@@ -87,12 +101,14 @@ def unit_costs(size: Size) -> UnitCosts:
     else:
         factorisation, substitution = 200 + 300 * growth**0.5, 25
     stock = 25 * cells * width**1.4 * size.stock_share
+    assembly = (35 * cells + 0.3 * fused) * width**2 + 200e3
+    assembly *= 1.0 if size.stock_share else _FUSED_ASSEMBLY_SHARE
     return UnitCosts(
         unknowns=size.unknowns,
         entries=entries * size.ranks,
         dimension=size.dimension,
         iteration=fused + stock + 10 * share + _PYTHON_PER_ITERATION,
-        assembly=(35 * cells + 0.3 * fused) * width**2 + 200e3,
+        assembly=assembly,
         fused_assembly=0.75 * width * fused + 6 * fused_product + 300e3,
         product=product,
         fused_product=fused_product,

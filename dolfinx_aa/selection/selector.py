@@ -11,6 +11,7 @@ from dolfinx_aa.preconditioners.diagonal import Diagonal
 from dolfinx_aa.preconditioners.jacobian import UserJacobian
 from dolfinx_aa.preconditioners.own_matrix import OwnMatrix
 from dolfinx_aa.problem.problem import Iterate, Problem
+from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual
 from dolfinx_aa.selection import rules
 from dolfinx_aa.selection.costs import size_of, unit_costs
 
@@ -47,16 +48,15 @@ class Selector:
     """
 
     def __init__(self, problem: Problem, pinned: Preconditioner | None) -> None:
-        own = OwnMatrix(problem)
-        self._candidates = [pinned] if pinned else [kind(own) for kind in CANDIDATES]
-        self._pinned, self._costs = pinned, unit_costs(size_of(problem.evaluator))
+        own = self._own_matrix = OwnMatrix(problem)
+        self._candidates = (
+            [pinned]
+            if pinned
+            else [kind(own if kind.is_iterative else None) for kind in CANDIDATES]
+        )
+        self._pinned = pinned
         self.has_jacobian = any(each.is_jacobian for each in self._candidates)
-        self._backoffs = {
-            each: rules.Backoff(
-                *(tuning.JACOBIAN_BACKOFF if each.is_jacobian else tuning.EXPLICIT_BACKOFF)
-            )
-            for each in self._candidates
-        }
+        self.renew(problem.evaluator)
         self.current: Preconditioner | None = None
         self.built_at: np.ndarray | None = None
         self.amplification, self.compliance = 1.0, np.zeros(problem.layout.count)
@@ -66,6 +66,19 @@ class Selector:
         self._forcing = tuning.FIRST_FORCING
         self._lost_to_age = self._lost_to_rival = 0.0
         self._users_only = False
+
+    def renew(self, evaluator: FormResidual | CallbackResidual) -> None:
+        """Price afresh and give every candidate a new chance, as more has been compiled."""
+        self._costs = unit_costs(size_of(evaluator))
+        self._backoffs = {
+            each: rules.Backoff(
+                *(tuning.JACOBIAN_BACKOFF if each.is_jacobian else tuning.EXPLICIT_BACKOFF)
+            )
+            for each in self._candidates
+        }
+        self._own_matrix.renew()
+        for each in self._candidates:
+            each.renew()
 
     def begin(self, problem: Problem, point: Iterate) -> None:
         """A solve starts. Drop a P that no longer suits."""

@@ -1,0 +1,86 @@
+"""Compiles in a second process, which never outlives this one.
+
+The worker reads the paths of pickled jobs from a pipe, and writes a byte back for each that it has
+finished. When the pipe closes, for whatever reason, it stops the compiler and cleans up.
+"""
+
+import atexit
+import os
+import pickle
+import queue
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from dolfinx_aa.jit import cache
+
+
+class Worker:
+    """Runs jobs one after another. Starting it raises OSError if no process can be made."""
+
+    def __init__(self) -> None:
+        paths = os.pathsep.join([str(Path(__file__).parents[2]), *filter(None, sys.path)])
+        settings = {"DOLFINX_AA_CACHE_DIR": str(cache.directory()), "PYTHONPATH": paths}
+        self._owner, self._submitted, self._finished = os.getpid(), 0, 0
+        self._process = subprocess.Popen(
+            [sys.executable, "-c", f"import {__name__} as module; module.work()"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            bufsize=0,
+            env=os.environ | settings | {"TMPDIR": str(cache.scratch())},
+            start_new_session=True,
+        )
+        assert self._process.stdin and self._process.stdout
+        self._jobs, self._answers = self._process.stdin, self._process.stdout
+        os.set_blocking(self._answers.fileno(), False)
+        atexit.register(self.stop)
+
+    def submit(self, job: Callable[[], object]) -> None:
+        """Add a picklable job."""
+        path = cache.scratch() / f"job-{self._process.pid}-{self._submitted}"
+        self._submitted += 1
+        with suppress(OSError):  # a worker that has died counts as idle
+            path.write_bytes(pickle.dumps(job))
+            self._jobs.write(os.fsencode(path) + b"\n")
+
+    def is_idle(self) -> bool:
+        """Whether nothing more will come of the jobs so far. A forked child has no worker."""
+        if os.getpid() != self._owner or self._process.poll() is not None:
+            return True
+        self._finished += len(self._answers.read(4096) or b"")
+        return self._finished >= self._submitted
+
+    def stop(self) -> None:
+        """End it and its compiler at once."""
+        atexit.unregister(self.stop)
+        if os.getpid() == self._owner and self._process.poll() is None:
+            os.killpg(self._process.pid, signal.SIGTERM)
+            self._process.wait()
+        self._jobs.close()
+        self._answers.close()
+
+
+def work() -> None:
+    """The worker's own side."""
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # so that temporary files are removed
+    os.nice(10)
+    paths: queue.SimpleQueue[bytes] = queue.SimpleQueue()
+
+    def listen() -> None:
+        with open(0, "rb", buffering=0) as pipe:
+            for line in pipe:
+                paths.put(line.rstrip(b"\n"))
+        os.killpg(0, signal.SIGTERM)
+
+    threading.Thread(target=listen, daemon=True).start()
+    while True:
+        path = Path(os.fsdecode(paths.get()))
+        with suppress(Exception):  # the script's own attempt will meet the error, and report it
+            pickle.loads(path.read_bytes())()
+        path.unlink(missing_ok=True)
+        os.write(1, b".")

@@ -1,0 +1,116 @@
+"""Puts off compilation until it has earned its price.
+
+A library that is not in the cache is refused as `Deferred`, so the solve goes on without it. It is
+built in the background where a core is free, and else once the solves have cost several times as
+much. The solver then asks for it again, between two solves and on all ranks together.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from typing import TYPE_CHECKING
+
+from dolfinx_aa import tuning
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.jit import Deferred
+
+if TYPE_CHECKING:
+    from dolfinx_aa.jit.background import Worker
+
+_active: ContextVar["Schedule | None"] = ContextVar("schedule", default=None)
+
+
+class _Process:
+    """What all solvers share, since a script may build a new one at every step."""
+
+    seconds = 0.0  # spent in solves that lacked a library
+    worker: "Worker | None" = None
+    submitted: set[str] = set()
+    released: set[str] = set()
+
+
+class Schedule:
+    """The libraries that one solver is waiting for. Construction is collective.
+
+    Attributes:
+        refusals: How many times one has been put off.
+    """
+
+    def __init__(self, ranks: Collective, is_immediate: bool) -> None:
+        self._ranks, self._is_immediate = ranks, is_immediate
+        self._wishes: dict[str, Callable[[], object]] = {}
+        self._in_sight, self.refusals, self._is_due = 0.0, 0, False
+        self._has_free_core = not is_immediate and _has_free_core(ranks)
+
+    def expect(self, seconds: float) -> None:
+        """Take the time that one solve should take without compiled code, the same on all ranks."""
+        self._in_sight = seconds
+        self._is_immediate |= seconds > tuning.COMPILE_PATIENCE * tuning.USUAL_LIBRARIES
+
+    @contextmanager
+    def deferring(self) -> Iterator[None]:
+        """Let `admit` put off what is missing in this block."""
+        token = _active.set(self)
+        try:
+            yield
+        finally:
+            _active.reset(token)
+
+    def book(self, seconds: float) -> None:
+        """Take the time of a solve. Collective."""
+        if self._wishes:
+            _Process.seconds += seconds
+            self._submit()
+            self._release_if_due()
+
+    def is_due(self) -> bool:
+        """Whether to ask for the missing libraries again. Collective."""
+        if self._wishes:
+            self._release_if_due()
+        is_due, self._is_due = self._is_due, False
+        return is_due
+
+    def _release_if_due(self) -> None:
+        if _Process.worker is not None:
+            is_due = _Process.worker.is_idle()
+        else:
+            is_due = _Process.seconds > tuning.COMPILE_PATIENCE * len(self._wishes)
+        is_due = is_due or self._wishes.keys() <= _Process.released
+        if not self._ranks.any(is_due and self._ranks.rank == 0):
+            return
+        _Process.released.update(self._wishes)
+        self._wishes, self._is_due = {}, True
+        if _Process.worker is not None and _Process.worker.is_idle():
+            _Process.worker.stop()
+            _Process.worker, _Process.submitted = None, set()
+
+    def admit(self, name: str, is_missing: bool, build: Callable[[], object]) -> None:
+        """Raise `Deferred` on all ranks unless this library may be built now."""
+        if not self._is_immediate and self._ranks.any(is_missing and name not in _Process.released):
+            self._wishes[name] = build
+            self.refusals += 1
+            self._submit()
+            raise Deferred("it is not compiled yet")
+
+    def _submit(self) -> None:
+        is_earned = _Process.seconds + self._in_sight > tuning.BACKGROUND_PATIENCE
+        if not (is_earned and self._has_free_core and self._ranks.rank == 0):
+            return
+        from dolfinx_aa.jit.background import Worker
+
+        with suppress(OSError):
+            for name in [name for name in self._wishes if name not in _Process.submitted]:
+                _Process.worker = _Process.worker or Worker()
+                _Process.worker.submit(self._wishes[name])
+                _Process.submitted.add(name)
+
+
+def active() -> Schedule | None:
+    """The schedule of the solve that is running, if there is one."""
+    return _active.get()
+
+
+def _has_free_core(ranks: Collective) -> bool:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return (cores or 1) > ranks.on_this_node()
