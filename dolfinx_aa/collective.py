@@ -47,6 +47,9 @@ class Collective:
 
     def total(self, value: float) -> float:
         """Sum one real number over ranks."""
+        if self.size == 1:
+            self.reductions += 1
+            return float(value)
         return float(self.sum(np.array([value], float))[0])
 
     def dot(self, left: np.ndarray, right: np.ndarray) -> complex:
@@ -55,7 +58,7 @@ class Collective:
 
     def norm(self, vector: np.ndarray) -> float:
         """Euclidean norm of a distributed vector."""
-        return self.dot(vector, vector).real ** 0.5
+        return self.total(np.vdot(vector, vector).real) ** 0.5
 
     def any(self, flag: object) -> bool:
         """Whether ``flag`` is true on some rank."""
@@ -63,6 +66,8 @@ class Collective:
 
     def max(self, value: float) -> float:
         """Largest value over ranks; NaN if any is NaN."""
+        if self.size == 1:
+            return self.total(value)
         values = np.zeros(self.size)
         values[self.rank] = value
         return float(self.sum(values).max())

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_aa import compat
+from dolfinx_aa import compat, tuning
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.interfaces.newton_hooks import Hooks
 from dolfinx_aa.nonlinear.request import Request, Status
@@ -85,7 +85,7 @@ class NewtonCallbacks(Callbacks):
             self._ranks.call(hooks.jacobian, self.vector, matrix)
         if hooks.preconditioner is not None:
             self._ranks.call(hooks.preconditioner, self.vector, hooks.preconditioner_matrix)
-        self._prefer_pivoting()
+        self._prefer_pivoting(hooks.preconditioner_matrix or matrix)
         self.ksp.setOperators(matrix, hooks.preconditioner_matrix or matrix)
         return matrix
 
@@ -100,13 +100,16 @@ class NewtonCallbacks(Callbacks):
         matrix = self._hooks.matrix
         return matrix is not None and bool(matrix.getNullSpace().handle)
 
-    def _prefer_pivoting(self) -> None:
-        """PETSc's own LU is quickest in 2D, but is slow in 3D and fails on a saddle point."""
-        pc, V = self.ksp.getPC(), self._u.function_space
-        is_mixed = V.num_sub_spaces > 0 and V.dofmap.bs == 1
-        unset = pc.getType() == "lu" and not pc.getFactorSolverType()
-        if unset and (is_mixed or V.mesh.topology.dim == 3):
-            use_pivoting_lu(pc)
+    def _prefer_pivoting(self, matrix: Any) -> None:
+        """PETSc's own LU is quickest when small or in 2D, but fails on a saddle point."""
+        pc = self.ksp.getPC()
+        if pc.getType() == "lu" and not pc.getFactorSolverType():
+            diagonal = matrix.getDiagonal()
+            is_saddle_point = self._ranks.any(not read(diagonal).all())
+            diagonal.destroy()
+            is_3d = self._u.function_space.mesh.topology.dim == 3
+            if is_saddle_point or (is_3d and matrix.getSize()[0] >= tuning.FACTOR_FEWEST):
+                use_pivoting_lu(pc)
 
     def _enter(self, x: np.ndarray) -> None:
         write(self.vector, x)

@@ -103,9 +103,12 @@ def _evaluated(problem: Problem, point: Iterate, x: np.ndarray) -> tuple[Iterate
     """A point on the way from ``point``, and its ‖F‖."""
     # A full step meets the Dirichlet data but for rounding, or a Krylov solver's error.
     constrained = problem.constrained
-    data, miss = point.x[constrained], (point.x - point.newton_x)[constrained]
-    slack = tuning.NEWTON_FORCING * problem.ranks.max(np.abs(miss).max(initial=0.0))
-    near = np.abs(x[constrained] - data) <= slack + 4 * problem.layout.eps * np.abs(data)
-    x = x.copy()
-    x[constrained[near]] = data[near]
+    data, slack = point.x[constrained], 0.0
+    if point.origin is not None:
+        miss = np.abs(data - point.origin[constrained]).max(initial=0.0)
+        slack = tuning.NEWTON_FORCING * problem.ranks.max(miss)
+    if (gaps := x[constrained] - data).any():
+        near = np.abs(gaps) <= slack + 4 * problem.layout.eps * np.abs(data)
+        x = x.copy()
+        x[constrained[near]] = data[near]
     return problem.checked(problem.as_newton_sees(x))

@@ -28,10 +28,9 @@ class InexactJacobian(Preconditioner):
             return None
         is_fused = self._own_matrix is not None and self._own_matrix.is_possible
         product = costs.fused_product if is_fused else costs.product
+        fewest, most = tuning.KRYLOV_LIMITS
         rival = costs.factorisation if problem.callbacks.is_direct else costs.user_solve
-        self._limit = int(
-            np.clip(min(costs.own_factor_share, 1) * rival / product, *tuning.KRYLOV_LIMITS)
-        )
+        self._limit = int(min(max(min(costs.own_factor_share, 1) * rival / product, fewest), most))
         digit = costs.iterations_per_digit(traits.mass_share) * product
         digit += costs.iteration / tuning.FRESH_DIGITS
         return Price(costs.fused_assembly if is_fused else costs.assembly, digit, product)

@@ -105,7 +105,9 @@ class Problem:
     def as_newton_sees(self, x: np.ndarray, stock: bool = False) -> Iterate:
         """Any x as an iterate. Only the stock assembler can lift exactly."""
         if self._dirichlet_values is not None and not stock:
-            stock = self.ranks.any(np.any(x[self.constrained] != self._dirichlet_values))
+            stock = self.ranks.any((x[self.constrained] != self._dirichlet_values).any())
+            if not stock:
+                return Iterate(x, self._residual(x))
         return self._imposed(x, self._residual(x, stock))
 
     def checked(self, point: Iterate) -> tuple[Iterate, float]:

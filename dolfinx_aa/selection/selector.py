@@ -243,6 +243,7 @@ class Selector:
         return not (self._users_only or self._backoffs[candidate].remaining)
 
     def _price(self, problem: Problem) -> None:
+        self._priced_for = self._traits, dict(self._backoffs)
         offers = {
             each: each.cost(problem, self._costs, self._traits)
             for each in filter(self._is_open, self._candidates)
@@ -250,7 +251,8 @@ class Selector:
         self._prices = {each: price for each, price in offers.items() if price}
 
     def _choose(self, problem: Problem, jacobian: bool, users: bool) -> Preconditioner:
-        self._price(problem)
+        if self._priced_for != (self._traits, self._backoffs):
+            self._price(problem)
         prices = {
             each: price
             for each, price in self._prices.items()
