@@ -100,6 +100,15 @@ def pytest_collection_finish():
     gc.freeze()  # makes the collection after each test quick
 
 
+@pytest.fixture
+def large():
+    """Small problems take the cheap paths that large ones do."""
+    from dolfinx_aa.selection.costs import priced_as_large_3d
+
+    with priced_as_large_3d():
+        yield
+
+
 @pytest.fixture(autouse=True)
 def collect_garbage_together():
     """Destructors are collective, so they must run at the same moment on all ranks."""

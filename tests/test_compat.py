@@ -52,7 +52,7 @@ def test_vertex_and_ridge_integrals(name, dim, kind):
 @pytest.mark.parametrize("has_stock_part", [False, True])
 def test_more_coefficients_than_eight_bits_count(monkeypatch, has_stock_part):
     monkeypatch.setattr(vector, "_CHECKED_ENTITIES", 4)
-    V = fem.functionspace(warped("triangle"), ("DG", 0))
+    V = fem.functionspace(warped("tetrahedron"), ("DG", 0))
     history, v = [random_function(V, seed) for seed in range(130)], ufl.TestFunction(V)
     form = sum(sum(history[k::10]) for k in range(10)) * v * dx
     if has_stock_part:
@@ -76,7 +76,7 @@ def test_symmetric_global_and_submesh_spaces():
     part, entity_map, *_ = mesh.create_submesh(domain, 2, cells)
     outside = random_function(fem.functionspace(part, ("P", 1)))
     form = outside * ufl.TestFunction(S)[0, 0] * dx(domain)
-    check(form, stock_because="several meshes", entity_maps=[entity_map])
+    check(form, entity_maps=[entity_map])
 
 
 @real

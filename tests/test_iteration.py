@@ -118,7 +118,7 @@ def test_small_steps_in_a_stall_are_not_convergence(too_large, depth):
 
 
 @pytest.mark.parametrize("fused", [True, False])
-def test_a_mild_step_builds_no_jacobian(fused):
+def test_a_mild_step_builds_no_jacobian(fused, large):
     problem = problems.diffusion(1e-4)
     solver = solver_for(problem, fused=fused)
     results = march(problem, lambda: solver.solve(problem.u) and solver.result)
@@ -140,8 +140,9 @@ def test_moves_up_and_down_again():
     assert (explicit[2], explicit[5], explicit[-1]) == (True, False, True)
 
 
-def test_a_linear_problem_keeps_its_jacobian():
-    problem = problems.diffusion(0.01)
+def test_a_linear_problem_keeps_its_jacobian(large):
+    problem = problems.diffusion(1.0)
+    problem.settings = {"atol": 0.0}
     problem.F = ufl.replace(
         problem.F, {problem.F.constants()[1]: problems.constant(problem.dt.ufl_domain(), 1e30)}
     )

@@ -137,7 +137,7 @@ def test_entity_maps():
         return F, problem.u, problem.history[0], {"bcs": problem.bcs, "entity_maps": [entity_map]}
 
     note = both(build).result.evaluator_note
-    assert ("several meshes" if PETSc.ScalarType == np.float64 else "complex") in note
+    assert not note if PETSc.ScalarType == np.float64 else "complex" in note
 
 
 @needs_snes_problem

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_aa.interfaces.libpetsc import Handle, call, get
+from dolfinx_aa.libpetsc import Handle, call, get
 
 
 def is_handled(matrix: Any) -> bool:

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_aa import libpetsc
 from dolfinx_aa.codegen import aij
 from dolfinx_aa.codegen.kernel import Kernel
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.interfaces import libpetsc
 from dolfinx_aa.jit.native import Native
 
 _HALF = 2**15  # as in positions.c

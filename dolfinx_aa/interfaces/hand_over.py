@@ -4,10 +4,9 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx_aa import compat
-from dolfinx_aa.interfaces import libpetsc
-from dolfinx_aa.interfaces.libpetsc import Flag, Handle, Int
+from dolfinx_aa import compat, libpetsc
 from dolfinx_aa.interfaces.snes_reasons import Code, reason_of
+from dolfinx_aa.libpetsc import Flag, Handle, Int
 from dolfinx_aa.result import Result, Timings
 
 _NEWTON_TYPES = (None, "python", "newtonls", "vinewtonrsls", "vinewtonssls")

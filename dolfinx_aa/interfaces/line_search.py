@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_aa.interfaces import libpetsc
+from dolfinx_aa import libpetsc
 from dolfinx_aa.interfaces.snes_reasons import reason_of
 from dolfinx_aa.problem.callbacks import read, write
 from dolfinx_aa.result import Reason

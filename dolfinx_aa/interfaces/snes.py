@@ -6,9 +6,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx_aa import compat
+from dolfinx_aa import compat, libpetsc
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.interfaces import libpetsc
 from dolfinx_aa.interfaces.configuration import Configuration
 from dolfinx_aa.interfaces.hand_over import petsc_result, why_petsc
 from dolfinx_aa.interfaces.line_search import PetscLineSearch

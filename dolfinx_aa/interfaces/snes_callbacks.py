@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_aa import compat
+from dolfinx_aa import compat, libpetsc
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.interfaces import libpetsc
 from dolfinx_aa.interfaces.discovery import function_held_by
 from dolfinx_aa.interfaces.line_search import PetscLineSearch
 from dolfinx_aa.interfaces.snes_reasons import CODES, Code

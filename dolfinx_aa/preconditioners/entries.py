@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from dolfinx_aa import libpetsc
 from dolfinx_aa.codegen.matrix import FusedMatrix
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.interfaces import libpetsc
 from dolfinx_aa.linalg.fronts import Pattern
 from dolfinx_aa.preconditioners.base import Breakdown
 from dolfinx_aa.problem.problem import Problem
