@@ -19,6 +19,7 @@ from drivers import (
     solver_for,
 )
 
+from dolfinx_aa.linalg import factor
 from dolfinx_aa.petsc_options import petsc_options_set
 
 FACTORED = "factored jacobian"
@@ -49,6 +50,18 @@ def flow_in_3d():
     return problems.Problem(F, w, [fem.dirichletbc(inflow, walls, W.sub(0))], [old], steps=2)
 
 
+def slender_strip():
+    """Its matrix is too ill-conditioned for single precision."""
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [60, 1]], [300, 3])
+    V = fem.functionspace(domain, ("P", 1, (2,)))
+    u = fem.Function(V)
+    stretch = ufl.Identity(2) + ufl.grad(u)
+    strain = 0.5 * (stretch.T * stretch - ufl.Identity(2))
+    energy = ufl.inner(strain, strain) + 0.5 * ufl.tr(strain) ** 2 + 5e-7 * u[1]
+    clamp = fem.dirichletbc(np.zeros(2), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
+    return problems.Problem(ufl.derivative(energy * ufl.dx, u), u, [clamp], [], steps=1)
+
+
 def operators(results):
     return {name for result in results for name in result.operators}
 
@@ -73,6 +86,22 @@ def test_agrees_with_newton(build, run):
 
 
 @pytest.mark.real
+def test_bends_a_slender_strip():
+    problem = slender_strip()
+    results = by_solver(problem)
+    assert FACTORED in operators(results) and "jacobian" not in operators(results)
+    assert_same_answer(problem.u, reference(slender_strip))
+
+
+def test_a_factor_that_would_not_fit_is_left_to_the_users_solver(monkeypatch):
+    monkeypatch.setattr(factor, "UNCHECKED_BYTES", 0)
+    monkeypatch.setattr(factor, "MEMORY_SHARE", 0)
+    problem = stiff()
+    assert FACTORED not in operators(by_solver(problem))
+    assert_same_answer(problem.u, reference(stiff))
+
+
+@pytest.mark.real
 @pytest.mark.parametrize("amplitude", [1e-20, 1e20])
 @pytest.mark.parametrize(
     ("kind", "weight"), [(stiff, -1e-20), (stiff, 1e50), (with_callback, 1e-50)]
@@ -85,7 +114,9 @@ def test_scales_beyond_single_precision(amplitude, kind, weight):
         return problem
 
     problem = build()
-    assert all(result.newton_iterations < 8 for result in by_solver(problem))
+    results = by_solver(problem)
+    assert all(result.newton_iterations < 8 for result in results)
+    assert "jacobian" not in operators(results)
     assert_same_answer(problem.u, reference(partial(stiff, amplitude=amplitude)))
 
 

@@ -98,9 +98,9 @@ def test_the_error_bounds_that_of_a_bent_beam(precision, size):
     curvature = np.diff(np.eye(size + 2), 2, axis=0)[:, 2:]
     stiffness, shape = curvature.T @ curvature, np.arange(1.0, size + 1) ** 2
     lu, error = from_dense(stiffness, precision)
-    found = np.abs(lu.solve(stiffness @ shape) - shape).max() / shape.max()
-    assert found <= error or not error < 0.02
-    assert precision is np.float32 or error < 1e-3
+    if error < 0.02:
+        assert np.abs(lu.solve(stiffness @ shape) - shape).max() <= error * shape.max()
+    assert error < 1e-3 or (precision is np.float32 and size > 10)
 
 
 @pytest.mark.parametrize("parts", [1, 3])

@@ -1,3 +1,3 @@
-/* Put before factor.c for a factor in double precision. */
+/* Put before dense.c for a factor in double precision. */
 typedef double real;
 typedef int64_t whole;

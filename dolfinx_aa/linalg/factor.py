@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_aa.jit.native import Native
+from dolfinx_aa.jit.native import Native, address
 from dolfinx_aa.linalg import memory
 from dolfinx_aa.linalg.fronts import Pattern, planned
 from dolfinx_aa.linalg.pairs import Pairs
 
 PLAN_SOURCES = "linalg/fronts.c", "linalg/degree.c", "linalg/pairs.c"
-SOURCES: dict[Any, tuple[str, str]] = {
-    np.float32: ("linalg/single.h", "linalg/factor.c"),
-    np.float64: ("linalg/double.h", "linalg/factor.c"),
+SOURCES: dict[Any, tuple[str, ...]] = {
+    np.float32: ("linalg/single.h", "linalg/dense.c", "linalg/factor.c"),
+    np.float64: ("linalg/double.h", "linalg/dense.c", "linalg/factor.c"),
 }
 
 SKEW = 16
@@ -61,36 +61,46 @@ class SparseLU:
         _reserve(_PLAN_BYTES * len(values))
         self.fronts = fronts = planned(native, pattern, values)
         self._matrix = Pairs(native, pattern, fronts.order)
-        self._plan = len(fronts.parent), fronts.first, fronts.starts, fronts.borders
+        # Addresses are taken once: on a small matrix that takes as long as a solve.
+        arrays = fronts.first, fronts.starts, fronts.borders
+        self._plan = len(fronts.parent), *map(address, arrays)
+        self._x, matrix = np.empty(len(fronts.order)), self._matrix
+        self._units = *map(address, (self._x, fronts.order, matrix.row_scales, matrix.column_scales)),
         self._probe = np.random.default_rng(0).uniform(-0.5, 1.5, len(fronts.order))
         self.is_symmetric, self.dropped = False, np.empty(0, int)
         self.release()
 
     def release(self) -> None:
         """Give up the factor and keep the plan."""
-        self._factor: tuple[np.ndarray, ...] = ()
+        self._arrays: list[np.ndarray] = []
+        self._factor: tuple[int, ...] = ()
+        self._work: tuple[int, ...] = ()
         self._kind: tuple[Any, bool] | None = None
 
     def factorise(self, kernels: Native, precision: Any, values: np.ndarray) -> float:
         """Factor the matrix with these entries, by the functions of ``SOURCES[precision]``.
 
         Returns:
-            The relative error of a solve, in the scaled unknowns; inf or NaN if it broke down.
+            The relative error of a solve, in the scaled unknowns; inf or NaN if there is none.
         """
         fronts, size, eps = self.fronts, len(self._probe), float(np.finfo(precision).eps)
         self._kernels, self._slack = kernels, 0.0
+        self.is_symmetric = self._matrix.load(values, SKEW * eps)
+        scales = self._matrix.row_scales, self._matrix.column_scales
+        if values.itemsize == 4 and not np.multiply(*scales).max() * SMALLEST_SINGLE < 1:
+            self.release()
+            return math.inf
+        self._allocate(precision)
+        null = np.array([NULL_PIVOT * size * eps if precision is np.float64 else 0.0])
+        matrix = fronts.parent, *self._matrix.addresses, null, int(self.is_symmetric)
+        dropped = np.empty(size, bool)
+        kernels("factorise", *self._plan, *matrix, *self._work, *self._factor[:3], dropped)
+        self.dropped = np.flatnonzero(dropped)
         with np.errstate(all="ignore"):
-            self.is_symmetric = self._matrix.load(values, SKEW * eps)
-            scales = self._matrix.row_scales * self._matrix.column_scales
-            if values.itemsize == 4 and not scales.max() * SMALLEST_SINGLE < 1:
-                return math.inf
-            work = self._allocate(precision)
-            null = np.array([NULL_PIVOT * size * eps if precision is np.float64 else 0.0])
-            matrix = fronts.parent, *self._matrix.arrays, null, int(self.is_symmetric)
-            indices, dropped = np.empty((3, size), np.int32), np.empty(size, bool)
-            kernels("factorise", *self._plan, *matrix, *indices, *work, *self._factor[:3], dropped)
-            self.dropped = np.flatnonzero(dropped)
-            return self._error() + max(eps, float(np.finfo(values.dtype).eps))
+            error = self._error() + max(eps, float(np.finfo(values.dtype).eps))
+        if not math.isfinite(error):  # a NaN in the padding would spoil the next factor
+            self.release()
+        return error
 
     def allow_rounding(self, x: np.ndarray) -> None:
         """Right-hand sides are residuals near x, whose rounding errors need not be consistent."""
@@ -100,37 +110,38 @@ class SparseLU:
 
     def solve(self, rhs: np.ndarray) -> np.ndarray | None:
         """A⁻¹·rhs, with zeros for the unknowns that are not free; None if there is no solution."""
-        order = self.fronts.order
-        scaled = rhs.take(order) * self._matrix.row_scales
-        size = np.abs(scaled).max() or 1.0
-        x = self._substitute(scaled / size)
-        x *= size
+        if not self._factor:
+            return None
+        solution, matrix = np.zeros(len(rhs)), self._matrix
+        given = np.ascontiguousarray(rhs, float)
+        self._kernels("solve", *self._plan, *self._factor, *self._units, given, solution)
         if self.dropped.size:
+            scaled = rhs.take(self.fronts.order) * matrix.row_scales
             # Refinement passes the miss on in ever smaller right-hand sides, so the slack stays.
             self._slack = max(self._slack, INCONSISTENT * np.abs(scaled).sum())
+            x = solution.take(self.fronts.order) / matrix.column_scales
             if self._miss(x, scaled) > self._slack:
                 return None
-        solution = np.zeros_like(rhs)
-        solution[order] = x * self._matrix.column_scales
-        return solution
+        return solution.astype(rhs.dtype, copy=False)
 
-    def _allocate(self, precision: Any) -> list[np.ndarray]:
-        """Make room for the factor, and return the front and the stack that it is made in."""
+    def _allocate(self, precision: Any) -> None:
+        """Make room for the factor, and for the front and the stack that it is made in."""
         fronts, kind = self.fronts, (precision, self.is_symmetric)
-        work = [(fronts.widest + _PADDING) ** 2, fronts.stack_size(self.is_symmetric) + _PADDING]
-        kept = []
-        if kind != self._kind:
-            self.release()
-            kept = [fronts.inverse_size, *[fronts.half_size] * (2 - self.is_symmetric)]
-        _reserve(np.dtype(precision).itemsize * sum(work + kept))
-        if kept:
-            inverses, *sides = (np.zeros(count + _PADDING, precision) for count in kept)
-            own = np.zeros(fronts.widest + _PADDING, precision)
-            self._factor, self._kind = (inverses, sides[0], sides[-1], own), kind
-        return [np.zeros(work[0], precision), np.empty(work[1], precision)]
+        if kind == self._kind:
+            return
+        self.release()
+        counts = [(fronts.widest + _PADDING) ** 2, fronts.stack_size(self.is_symmetric)]
+        counts += fronts.widest, fronts.inverse_size, *[fronts.half_size] * (2 - self.is_symmetric)
+        _reserve(np.dtype(precision).itemsize * sum(counts))
+        self._arrays = [*np.empty((3, len(self._x)), np.int32)]
+        self._arrays += (np.zeros(count + _PADDING, precision) for count in counts)
+        addresses = tuple(map(address, self._arrays))
+        own, inverses, *sides = addresses[5:]
+        self._work, self._factor = addresses[:5], (inverses, sides[0], sides[-1], own)
+        self._kind = kind
 
     def _substitute(self, x: np.ndarray) -> np.ndarray:
-        self._kernels("solve", *self._plan, *self._factor, x)
+        self._kernels("substitute", *self._plan, *self._factor, x)
         return x
 
     def _miss(self, x: np.ndarray, rhs: np.ndarray) -> float:

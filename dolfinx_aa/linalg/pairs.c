@@ -1,6 +1,12 @@
 /* A matrix in the order of elimination, as pairs (aᵢⱼ, aⱼᵢ) with i ≥ j, listed by j. Each j begins
    with its diagonal, as (aⱼⱼ, 0). It follows fronts.c. */
-#define RAISE(largest, value) largest = fabs(value) > largest ? fabs(value) : largest
+#include <string.h>
+
+#define RAISE(largest, value) (largest = fabs(value) > largest ? fabs(value) : largest)
+#define RECIPROCAL(size) ((size) > 0 ? 1 / (size) : 1)
+#define EACH_LIST ROLLED (int64_t j = 0; j < m->size; ++j)
+#define EACH_PAIR ROLLED (int64_t e = m->first[j] + 1; e < m->first[j + 1]; ++e)
+#define DIAGONAL pairs[2 * (int64_t)m->first[j]]
 
 /* The list that each entry joins; `size` if its row or column has no position. */
 void find_lists(int64_t size, int64_t entries, const int32_t* rows, const int32_t* columns,
@@ -28,44 +34,88 @@ void place(int64_t size, const int32_t* entry_rows, const int32_t* entry_columns
   first[size] = count;
 }
 
-/* Sum entries into zeroed pairs, which have a spare number before them. */
-void add_entries(int64_t entries, const int32_t* targets, const void* values, int64_t bytes,
-                 double* spare) {
-  ROLLED (int64_t e = 0; e < entries; ++e)
-    spare[targets[e] + 1] += bytes == 4 ? ((const float*)values)[e] : ((const double*)values)[e];
+typedef struct {
+  int64_t size;
+  const int32_t *first, *rows;
+  double *pairs, *row_scales, *column_scales;
+} Matrix;
+
+/* Sum the entries into the pairs, which have a spare number before them. */
+static void fill(const Matrix* m, int64_t entries, const int32_t* targets, const void* values,
+                 int64_t bytes) {
+  memset(m->pairs - 1, 0, 8 + 16 * (int64_t)m->first[m->size]);
+  if (bytes == 4) ROLLED (int64_t e = 0; e < entries; ++e) m->pairs[targets[e]] += ((float*)values)[e];
+  else ROLLED (int64_t e = 0; e < entries; ++e) m->pairs[targets[e]] += ((double*)values)[e];
+  ROLLED (int64_t j = 0; j < m->size; ++j) m->row_scales[j] = m->column_scales[j] = 1;
 }
 
-/* The size to expect of each pivot: its diagonal entry, or what a larger one will add to it. */
-void size_pivots(int64_t size, const int32_t* first, const int32_t* rows, const double* pairs,
-                 const double* diagonal, double* pivots) {
-  for (int64_t j = 0; j < size; ++j) ROLLED (int64_t e = first[j] + 1; e < first[j + 1]; ++e) {
-    const int64_t i = rows[e];
+/* Scale rows and columns alike by the size to expect of each pivot: its diagonal entry, or what a
+   larger one will add to it. Return the largest difference within a pair. */
+static double scale_by_pivots(const Matrix* m, double* diagonal, double* sizes) {
+  double *pairs = m->pairs, skew = 0;
+  EACH_LIST sizes[j] = diagonal[j] = fabs(DIAGONAL);
+  EACH_LIST EACH_PAIR {
+    const int64_t i = m->rows[e];
     const double product = fabs(pairs[2 * e] * pairs[2 * e + 1]);
     if (product > diagonal[i] * diagonal[j]) {
       const int64_t small = diagonal[i] < diagonal[j] ? i : j, large = i + j - small;
-      RAISE(pivots[small], diagonal[large] ? product / diagonal[large] : sqrt(product));
+      RAISE(sizes[small], diagonal[large] ? product / diagonal[large] : sqrt(product));
     }
   }
+  EACH_LIST {
+    sizes[j] = sqrt(RECIPROCAL(sizes[j]));
+    m->row_scales[j] *= sizes[j], m->column_scales[j] *= sizes[j], DIAGONAL *= sizes[j] * sizes[j];
+  }
+  EACH_LIST EACH_PAIR {
+    const double both = sizes[m->rows[e]] * sizes[j];
+    const double difference = (pairs[2 * e] *= both) - (pairs[2 * e + 1] *= both);
+    RAISE(skew, difference);
+  }
+  return skew;
 }
 
-/* Multiply rows and columns. Then find the largest entry of each row, or of each column if
-   `by_column`, and last the largest difference within a pair. `largest` comes in zeroed. */
-void scale(int64_t size, const int32_t* first, const int32_t* rows, double* pairs,
-           const double* left, const double* right, int64_t by_column, double* largest) {
-  double skew = 0;
-  for (int64_t j = 0; j < size; ++j) {
-    double own = fabs(pairs[2 * (int64_t)first[j]] *= left[j] * right[j]);
-    ROLLED (int64_t e = first[j] + 1; e < first[j + 1]; ++e) {
-      const int64_t i = rows[e];
-      const double below = pairs[2 * e] *= left[i] * right[j];
-      const double above = pairs[2 * e + 1] *= left[j] * right[i];
-      RAISE(largest[i], by_column ? above : below);
-      RAISE(own, by_column ? below : above);
-      RAISE(skew, below - above);
-    }
-    RAISE(largest[j], own);
+/* Scale the largest entry of each row, and then of each column, to one. Return the smallest
+   diagonal entry that is not zero. */
+static double equilibrate(const Matrix* m) {
+  double *pairs = m->pairs, *left = m->row_scales, *right = m->column_scales, smallest = 1;
+  EACH_LIST left[j] = right[j] = 0;
+  EACH_LIST {
+    double own = fabs(DIAGONAL);
+    EACH_PAIR RAISE(left[m->rows[e]], pairs[2 * e]), RAISE(own, pairs[2 * e + 1]);
+    left[j] = RECIPROCAL(own > left[j] ? own : left[j]);
   }
-  largest[size] = skew;
+  EACH_LIST {
+    double own = fabs(DIAGONAL * left[j]);
+    EACH_PAIR {
+      RAISE(own, pairs[2 * e] * left[m->rows[e]]);
+      RAISE(right[m->rows[e]], pairs[2 * e + 1] * left[j]);
+    }
+    right[j] = RECIPROCAL(own > right[j] ? own : right[j]);
+  }
+  EACH_LIST {
+    const double own = fabs(DIAGONAL *= left[j] * right[j]);
+    if (own && own < smallest) smallest = own;
+    EACH_PAIR {
+      pairs[2 * e] *= left[m->rows[e]] * right[j];
+      pairs[2 * e + 1] *= left[j] * right[m->rows[e]];
+    }
+  }
+  return smallest;
+}
+
+/* Take new entries and scale them. `limits` holds the difference up to which a pair is symmetric,
+   which this makes negative if one is not, and the smallest diagonal to leave as it is. `scales`
+   has room for those of the rows and of the columns, and for as much again. */
+void load(int64_t size, const int32_t* first, const int32_t* rows, double* pairs, double* scales,
+          double* limits, int64_t entries, const int32_t* targets, const void* values, int64_t bytes) {
+  const Matrix m = {size, first, rows, pairs, scales, scales + size};
+  if (limits[0] >= 0) {
+    fill(&m, entries, targets, values, bytes);
+    if (scale_by_pivots(&m, scales + 2 * size, scales + 3 * size) <= limits[0]) return;
+    limits[0] = -1;
+  }
+  fill(&m, entries, targets, values, bytes);
+  if (equilibrate(&m) < limits[1]) scale_by_pivots(&m, scales + 2 * size, scales + 3 * size);
 }
 
 /* Add the product with x to y. */

@@ -1,3 +1,3 @@
-/* Put before factor.c for a factor in single precision. */
+/* Put before dense.c for a factor in single precision. */
 typedef float real;
 typedef int32_t whole;

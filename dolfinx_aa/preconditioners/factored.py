@@ -10,6 +10,7 @@ from dolfinx_aa.jit import Unsupported
 from dolfinx_aa.jit.native import Native
 from dolfinx_aa.linalg.factor import PLAN_SOURCES, SOURCES, SparseLU
 from dolfinx_aa.linalg.fronts import Pattern
+from dolfinx_aa.linalg.work import Work
 from dolfinx_aa.preconditioners.base import Breakdown, Preconditioner, Price, Traits, UnitCosts
 from dolfinx_aa.preconditioners.entries import Entries, gather
 from dolfinx_aa.preconditioners.own_matrix import OwnMatrix
@@ -31,7 +32,8 @@ class FactoredJacobian(Preconditioner):
         self._entries = Entries()
         self._natives: dict[tuple[str, ...], Native] = {}
         self._lu: SparseLU | None = None  # on the first rank only
-        self._is_singular = False
+        self._work: Work | None = None  # on all ranks
+        self._may_fail = True  # whether it is singular or not built
 
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:
         layout = problem.layout
@@ -41,8 +43,9 @@ class FactoredJacobian(Preconditioner):
         if not (fits and applies and costs.entries <= tuning.FACTOR_ENTRIES):
             return None
         build = costs.fused_assembly if self._is_fused else costs.assembly
-        build += costs.own_factor_share * costs.factorisation
-        solve = costs.own_factor_share * costs.substitution
+        work = self._work or Work.expected(costs.unknowns, costs.entries, costs.dimension)
+        is_double = self.precision is np.float64
+        build, solve = build + work.factorisation(is_double), work.solve(is_double)
         return Price(build, (costs.iteration + solve) / tuning.FRESH_DIGITS, solve)
 
     def build(self, problem: Problem, point: Iterate) -> None:
@@ -53,11 +56,12 @@ class FactoredJacobian(Preconditioner):
                 self._factorise(problem, point)
             if not self.error <= tuning.FACTOR_ERROR:
                 raise Breakdown
-            if self._is_singular:
+            if self._may_fail:
                 x = gather(problem.ranks, point.x)
                 if self._lu is not None:
                     self._lu.allow_rounding(x)
         except BaseException:  # the plan stays, and the user's solver gets the memory
+            self._may_fail = True
             if self._lu is not None:
                 self._lu.release()
             raise
@@ -67,7 +71,7 @@ class FactoredJacobian(Preconditioner):
         problem.tally.linear_iterations += 1
         whole = gather(ranks, -residual)
         step = whole if self._lu is None else self._lu.solve(whole)
-        if self._is_singular and ranks.any(step is None):
+        if self._may_fail and ranks.any(step is None):
             raise Breakdown
         if ranks.size == 1:
             assert step is not None
@@ -101,8 +105,8 @@ class FactoredJacobian(Preconditioner):
             if pattern is not None and ranks.size > 1:
                 self._sizes = ranks.comm.allgather(problem.layout.size)
             found = ranks.call(self._on_first_rank, ranks.rank, *natives, values, pattern)
-            self.error, is_singular, has_no_room = ranks.sum(found).tolist()
-            self._is_singular = bool(is_singular)
+            self.error, is_singular, has_no_room, *work = ranks.sum(found).tolist()
+            self._may_fail, self._work = bool(is_singular), Work(*work) if any(work) else None
             if has_no_room:
                 raise Breakdown
         except BaseException:
@@ -112,16 +116,18 @@ class FactoredJacobian(Preconditioner):
     def _on_first_rank(
         self, rank: int, native: Native, kernels: Native, values: np.ndarray, new: Pattern | None
     ) -> np.ndarray:
-        """The error, whether the matrix is singular, and whether memory is short; or zeros."""
+        """The error, whether it is singular, whether memory is short, and the work; or zeros."""
+        found = np.zeros(3 + len(Work._fields))
         if rank:
-            return np.zeros(3)
+            return found
+        found[0] = math.inf
         try:
             if new is not None:
                 self._lu = None
                 self._lu = SparseLU(native, new, values) if new.is_free.any() else None
-            if self._lu is None:
-                return np.array([math.inf, 0, 0])
-            error = self._lu.factorise(kernels, self.precision, values)
+            if (lu := self._lu) is not None:
+                found[:2] = lu.factorise(kernels, self.precision, values), lu.dropped.size
+                found[3:] = Work.counted(lu.fronts, len(values), lu.is_symmetric)
         except MemoryError:
-            return np.array([math.inf, 0, 1])
-        return np.array([error, self._lu.dropped.size, 0])
+            found[2] = True
+        return found
