@@ -59,7 +59,9 @@ def slender_strip():
     strain = 0.5 * (stretch.T * stretch - ufl.Identity(2))
     energy = ufl.inner(strain, strain) + 0.5 * ufl.tr(strain) ** 2 + 5e-7 * u[1]
     clamp = fem.dirichletbc(np.zeros(2), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
-    return problems.Problem(ufl.derivative(energy * ufl.dx, u), u, [clamp], [], steps=1)
+    problem = problems.Problem(ufl.derivative(energy * ufl.dx, u), u, [clamp], [], steps=1)
+    problem.settings = {"convergence_criterion": "incremental", "rtol": 1e-8}
+    return problem
 
 
 def operators(results):

@@ -65,7 +65,9 @@ class SparseLU:
         arrays = fronts.first, fronts.starts, fronts.borders
         self._plan = len(fronts.parent), *map(address, arrays)
         self._x, matrix = np.empty(len(fronts.order)), self._matrix
-        self._units = *map(address, (self._x, fronts.order, matrix.row_scales, matrix.column_scales)),
+        self._units = (
+            *map(address, (self._x, fronts.order, matrix.row_scales, matrix.column_scales)),
+        )
         self._probe = np.random.default_rng(0).uniform(-0.5, 1.5, len(fronts.order))
         self.is_symmetric, self.dropped = False, np.empty(0, int)
         self.release()

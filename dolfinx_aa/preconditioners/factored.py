@@ -16,6 +16,9 @@ from dolfinx_aa.preconditioners.entries import Entries, gather
 from dolfinx_aa.preconditioners.own_matrix import OwnMatrix
 from dolfinx_aa.problem.problem import Iterate, Problem
 
+FEWEST = 400
+"""Unknowns from which ours beats a package such as MUMPS. PETSc's own LU has less overhead."""
+
 
 class FactoredJacobian(Preconditioner):
     """Stands in for the user's direct solver.
@@ -38,9 +41,12 @@ class FactoredJacobian(Preconditioner):
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:
         layout = problem.layout
         ranks, unknowns = tuning.FACTOR_LIMITS[max(costs.dimension, 2)]
-        fits = problem.ranks.size <= ranks and tuning.FACTOR_FEWEST <= costs.unknowns <= unknowns
+        fits = problem.ranks.size <= ranks and FEWEST <= costs.unknowns <= unknowns
         applies = problem.callbacks.is_direct and layout.dtype.kind == "f" and layout.may_compile
         if not (fits and applies and costs.entries <= tuning.FACTOR_ENTRIES):
+            return None
+        is_petscs = problem.callbacks.ksp.getPC().getFactorSolverType() in (None, "petsc")
+        if is_petscs and costs.unknowns < tuning.FACTOR_FEWEST:
             return None
         build = costs.fused_assembly if self._is_fused else costs.assembly
         work = self._work or Work.expected(costs.unknowns, costs.entries, costs.dimension)
