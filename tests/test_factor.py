@@ -122,6 +122,16 @@ def test_a_nearly_singular_matrix_keeps_all_its_equations():
     assert error < 1e-3 and not lu.dropped.size
 
 
+@pytest.mark.parametrize("precision", PRECISIONS)
+def test_a_multiplier_that_touches_every_unknown(precision):
+    matrix = np.pad(neumann_laplacian(14) + 0.1 * np.eye(196), (1, 0), constant_values=1e-3)
+    matrix[0, 0], rhs = 0, np.cos(np.arange(197))
+    lu, error = from_dense(matrix, precision)
+    expected = np.linalg.solve(matrix, rhs)
+    assert error < 1e-4
+    np.testing.assert_allclose(lu.solve(rhs), expected, 0, 1e-4 * np.abs(expected).max())
+
+
 def test_a_pattern_is_planned_once_and_a_band_gets_no_wider():
     size = 300
     shuffle = np.random.default_rng(0).permutation(size)

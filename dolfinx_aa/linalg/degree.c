@@ -39,11 +39,19 @@ void minimum_degree(int64_t size, int64_t total, const int32_t* starts, const in
   int32_t *start = work, *length = work + size, *elements = work + 2 * size;
   int32_t *weight = work + 3 * size, *degree = work + 4 * size, *before = work + 5 * size;
   int32_t *after = work + 6 * size, *ring = work + 7 * size, *alike = work + 8 * size;
-  int32_t *hash = work + 9 * size, end = 0, lowest = 0;
+  int32_t *hash = work + 9 * size, end = 0, lowest = 0, last = size;
   ROLLED (int32_t i = 0; i < size; ++i) {
-    start[i] = end, weight[i] = weights[i], ring[i] = i, alike[i] = -1;
+    /* A node that touches most others, such as a global multiplier, would be read at every step. */
+    const int64_t count = starts[i + 1] - starts[i];
+    if (count * count > 100 * size) order[--last] = i, total -= weights[i];
+    else weight[i] = weights[i];
+    alike[i] = -1;
+  }
+  ROLLED (int32_t i = 0; i < size; ++i) {
+    if (!weight[i]) continue;
+    start[i] = end, ring[i] = i;
     ROLLED (int32_t k = starts[i]; k < starts[i + 1]; ++k)
-      if (neighbours[k] != i) degree[i] += weights[lists[end++] = neighbours[k]];
+      if (neighbours[k] != i) degree[i] += weight[lists[end++] = neighbours[k]];
     length[i] = end - start[i];
     LINK(i);
   }

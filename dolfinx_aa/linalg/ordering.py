@@ -72,7 +72,7 @@ def inverse(permutation: np.ndarray) -> np.ndarray:
 
 def _minimum_degree(native: Native, graph: Graph, weights: np.ndarray) -> np.ndarray:
     size, total = len(weights), int(weights.sum())
-    room = 2 * len(graph[1]) + 2 * size
+    room = len(graph[1]) + 2 * size
     order, work = blank(size), np.zeros((10, size), np.int32)
     lists, heads = np.empty(room, np.int32), blank(total + 1)
     marks = np.zeros(size, np.int64)

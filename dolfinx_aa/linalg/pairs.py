@@ -36,7 +36,7 @@ class Pairs:
         first, rows = np.empty(size + 1, np.int32), np.empty(entries + size, np.int32)
         native("place", size, *ends, *by_list, blank(size), first, rows, targets)
         pairs = np.empty(2 * int(first[-1]) + 1)[1:]
-        self._arrays = first, rows[: first[-1]].copy(), pairs
+        self._arrays: list[np.ndarray] = [first, rows[: first[-1]].copy(), pairs]
         self.addresses = tuple(map(address, self._arrays))
         self._scales, self._limits = np.ones((4, size)), np.array([0.0, SMALL_DIAGONAL])
         self.row_scales, self.column_scales = self._scales[:2]
