@@ -1,18 +1,15 @@
 """One solve: sub-iterations where they reach Newton's root, and else Newton's steps."""
 
 import math
-from typing import NamedTuple
-
-import numpy as np
 
 from dolfinx_aa import tuning
-from dolfinx_aa.nonlinear.accelerated import Ending, Run, Signal
-from dolfinx_aa.nonlinear.curvature import Curvature, Landing
+from dolfinx_aa.nonlinear.accelerated import Run
+from dolfinx_aa.nonlinear.conclusion import Outcome, conclude, linear_rate
+from dolfinx_aa.nonlinear.curvature import Landing
 from dolfinx_aa.nonlinear.history import Stopped
 from dolfinx_aa.nonlinear.newton import NewtonPath
-from dolfinx_aa.nonlinear.request import Norms, Status
 from dolfinx_aa.nonlinear.state import Solve
-from dolfinx_aa.nonlinear.stopping import accuracy_for
+from dolfinx_aa.nonlinear.stopping import Signal, accuracy_for
 from dolfinx_aa.preconditioners.base import Breakdown
 from dolfinx_aa.problem.problem import Iterate
 from dolfinx_aa.result import Reason
@@ -26,14 +23,6 @@ _PINNED_FAILURES = {
 }
 
 
-class Outcome(NamedTuple):
-    """How a solve ended, where, and after how many iterations of Newton's."""
-
-    reason: Reason
-    point: Iterate
-    iterations: int
-
-
 class Loop:
     """Moves between the accelerated mode and Newton's."""
 
@@ -42,7 +31,6 @@ class Loop:
         self._memory, self._selector = solve.memory, solve.memory.selector
         self._has_front, self._fast = False, tuning.FAST_CONTRACTION
         self._curvature: float | None = None
-        self._carried: Landing | None = None
 
     def run(self) -> Outcome:
         """Solve from the incoming u."""
@@ -54,9 +42,8 @@ class Loop:
         try:
             start = self._first_guess()
             is_smooth = bool(start and start[1] < tuning.CLOSE_PREDICTION * path.norms.residual)
-            self._carried = self._memory.count.take_landing(is_smooth)
-            outcome = start and self._accelerate(*start)
-            self._carried = None
+            carried = self._memory.count.take_landing(is_smooth)
+            outcome = start and self._accelerate(*start, carried)
             has_served = start and outcome is not None
             while outcome is None and not path.is_over:
                 point, norm = path.step()
@@ -114,7 +101,9 @@ class Loop:
             return None
         return point, problem.ranks.norm(point.residual)
 
-    def _accelerate(self, point: Iterate, norm: float) -> Outcome | None:
+    def _accelerate(
+        self, point: Iterate, norm: float, carried: Landing | None = None
+    ) -> Outcome | None:
         """Iterate, with a new P as often as that pays. None hands the solve back to Newton."""
         path, has_jacobian = self._path, self._selector.has_jacobian
         is_linear = path.is_linear if path.accepted else self._memory.start_mode.is_linear
@@ -129,10 +118,9 @@ class Loop:
             end = run.iterate(point, norm)
             point, norm = end.point, end.norm
             if end.signal in (Signal.ACCURATE, Signal.ROUNDING):
-                outcome = self._conclude(end)
-                is_linear = (
-                    self._curvature is not None and self._curvature <= tuning.LINEAR_CURVATURE
-                )
+                outcome, curvature = conclude(self._solve, path, end, carried)
+                self._curvature = self._curvature if curvature is None else curvature
+                is_linear = curvature is not None and curvature <= tuning.LINEAR_CURVATURE
                 if not (outcome and is_linear and self._wants_exactness()) or is_exact or end.step:
                     return outcome
                 is_exact = True
@@ -142,81 +130,17 @@ class Loop:
                 if not norm < tuning.REAL_PROGRESS * reference:
                     return None
                 reference = norm
+            elif end.signal is Signal.NOT_FINITE and self._problem.fall_back_to_stock():
+                continue
             elif self._may_retreat(end.signal, retreats):
                 damping, retreats = damping * tuning.RETREAT_DAMPING, retreats + 1
             else:
                 return Outcome(_PINNED_FAILURES.get(end.signal, Reason.DIVERGED), point, 1)
         return None
 
-    def _conclude(self, end: Ending) -> Outcome | None:
-        """The verdict on an accurate iterate; None unless Newton would have reached this root."""
-        path, request, problem = self._path, self._request, self._problem
-        size = problem.ranks.norm(end.point.x)
-        if path.has_run_off(end.norm, size):
-            return None if self._selector.has_jacobian else Outcome(Reason.DIVERGED, end.point, 1)
-        if path.accepted:
-            bound = max(path.norms.residual, request.residual_tolerance(path.norms.first_residual))
-            is_better = end.norm <= tuning.WITHIN_LUCK * bound
-            return Outcome(path.accepted, end.point, path.count) if is_better else None
-        assert self._selector.current is not None
-        noise = end.norm if end.step else 0.0
-        carried, self._carried = self._carried, None
-        try:
-            curvature = Curvature(
-                problem,
-                self._selector.current,
-                self._memory.anderson,
-                path.point,
-                end.point,
-                end.floors,
-                noise,
-                carried,
-            )
-            is_checked = self._selector.has_jacobian and path.verdict is None
-            is_newtons = not is_checked or curvature.is_small()
-            if path.norms.iteration == 0:
-                self._curvature = curvature.landings[0].contraction
-            if not is_newtons:
-                return None
-            start = path.norms._replace(solution=size)
-            count, verdict = self._memory.count.predict(
-                request,
-                lambda norms: self._ask(norms, end.point),
-                start,
-                curvature,
-                self._linear_rate(),
-                np.array([noise, end.step]),
-            )
-        except Breakdown:
-            if not self._selector.has_jacobian:
-                raise
-            return None
-        is_met = verdict is not None and verdict.converged
-        count = count if is_met and path.verdict is None else request.max_it
-        if reason := end.reason or (verdict if is_met else None):
-            if request.test is not None:  # its last call is at the answer, as under Newton
-                norms = start._replace(iteration=count, residual=end.norm, step=end.step)
-                request.test(Status(norms, end.point.x, end.point.residual, 0 * end.point.x))
-            return Outcome(reason, end.point, count)
-        return None if self._selector.has_jacobian else Outcome(Reason.STAGNATED, end.point, count)
-
-    def _ask(self, norms: Norms, root: Iterate) -> Reason | None:
-        """The script's test on a predicted iterate of Newton's, with vectors of the right size."""
-        if self._request.test is None:
-            return self._request.by_tolerances(norms)
-        start = self._path.point
-        vectors = (start.newton_residual, norms.residual), (root.x - start.newton_x, norms.step)
-        residual, step = (v * (size / (self._problem.ranks.norm(v) or 1.0)) for v, size in vectors)
-        return self._request.test(Status(norms, root.x, residual, step))
-
-    def _linear_rate(self) -> float:
-        callbacks = self._problem.callbacks
-        inexactness = 0.0 if callbacks.is_direct else callbacks.ksp.getTolerances()[0]
-        return abs(1 - self._request.damping) + tuning.KRYLOV_OVERSHOOT * inexactness
-
     def _wants_exactness(self) -> bool:
         """Whether Newton would solve a linear problem to rounding error."""
-        return self._selector.has_jacobian and not self._linear_rate()
+        return self._selector.has_jacobian and not linear_rate(self._solve)
 
     def _may_retreat(self, signal: Signal, retreats: int) -> bool:
         options = self._memory.options

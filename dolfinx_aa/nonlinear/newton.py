@@ -82,6 +82,7 @@ class NewtonPath:
         """Whether an iterate with this ‖F‖ and ‖x‖ has been thrown far by a singular Jacobian."""
         request = self._request
         drop = max(tuning.RUN_OFF_DROP, 10 * request.loosest_rtol) * self.norms.first_residual
+        drop = min(drop, self._least / tuning.RUN_OFF_DROP)
         if request.test is not None or norm <= max(drop, request.residual_atol):
             return False
         return size > tuning.RUN_OFF_GROWTH * self._problem.ranks.norm(self._solve.start.x)

@@ -10,10 +10,11 @@ import numpy as np
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit.schedule import Schedule
 from dolfinx_aa.nonlinear import window
+from dolfinx_aa.nonlinear.conclusion import Outcome
 from dolfinx_aa.nonlinear.count import NewtonCount
 from dolfinx_aa.nonlinear.fronts import FrontWatch
 from dolfinx_aa.nonlinear.history import History, Stopped
-from dolfinx_aa.nonlinear.loop import Loop, Outcome
+from dolfinx_aa.nonlinear.loop import Loop
 from dolfinx_aa.nonlinear.predictor import Predictor
 from dolfinx_aa.nonlinear.request import Request
 from dolfinx_aa.nonlinear.rounding import Rounding

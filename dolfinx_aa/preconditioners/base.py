@@ -118,6 +118,10 @@ class Preconditioner(ABC):
     def apply(self, problem: Problem, residual: np.ndarray, rtol: float) -> np.ndarray:
         """-P⁻¹F as a new array. An iterative solve may stop at ``rtol``."""
 
+    def leftover(self, problem: Problem, rtol: float) -> float:
+        """The share of F that `apply` leaves unsolved for."""
+        return max(rtol, self.error) if self.is_iterative else 0.0
+
     def estimate(self, problem: Problem, residual: np.ndarray) -> np.ndarray | None:
         """A far cheaper `apply` that is right up to a factor, if there is one."""
         return None

@@ -41,6 +41,10 @@ class UserJacobian(Preconditioner):
         finally:
             ksp.setTolerances(rtol=own_tolerance)
 
+    def leftover(self, problem: Problem, rtol: float) -> float:
+        callbacks = problem.callbacks
+        return 0.0 if callbacks.is_direct else max(rtol, callbacks.ksp.getTolerances()[0])
+
     def destroy(self) -> None:
         if self._solve is not None:
             self._solve.destroy()

@@ -61,6 +61,7 @@ class Problem:
     def __init__(self, callbacks: Callbacks, evaluator: FormResidual | CallbackResidual) -> None:
         self.callbacks, self.evaluator, self.tally = callbacks, evaluator, Tally()
         self.layout, self.ranks = evaluator.layout, evaluator.layout.ranks
+        self._is_stock = False
         self._jacobian: tuple[np.ndarray | None, Any] = None, None
         self._dirichlet_values: np.ndarray | None = None
         if isinstance(evaluator, FormResidual):
@@ -118,6 +119,11 @@ class Problem:
             norm = self.ranks.norm(point.newton_residual)
         return point, norm
 
+    def fall_back_to_stock(self) -> bool:
+        """Use the stock assembler for the rest of the solve. False if it is in use already."""
+        was_fused, self._is_stock = not self._is_stock and self.evaluator.name != "stock", True
+        return was_fused
+
     def exact(self, point: Iterate) -> Iterate:
         """The same point with a residual that was really evaluated there."""
         return point if point.origin is None else self.evaluate(point.x)
@@ -174,7 +180,7 @@ class Problem:
 
     def _residual(self, x: np.ndarray, stock: bool = False) -> np.ndarray:
         start = perf_counter() - self.communication_seconds
-        if isinstance(self.evaluator, FormResidual) and not stock:
+        if isinstance(self.evaluator, FormResidual) and not (stock or self._is_stock):
             self.tally.form_evaluations += 1
             residual = self.evaluator(x)
         else:
