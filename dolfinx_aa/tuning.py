@@ -1,4 +1,7 @@
-"""Every number that steers a solve, with its reason. Prices are in `selection.costs`."""
+"""Every number that steers a solve, with its reason.
+
+Prices are in `selection.costs`. The limits of `linalg` and `codegen` stand beside their code.
+"""
 
 # Accuracy
 
@@ -205,8 +208,8 @@ DIAGONAL_DAMPING = 0.6
 FACTOR_ERROR = 0.02
 """Beyond this error the matrix is singular, or too ill-conditioned for single precision."""
 
-FACTOR_FEWEST = 2000
-"""Unknowns below which any direct solver is quick."""
+FACTOR_FEWEST, PETSC_LU_MOST = 400, 2000
+"""Unknowns from which our factor beats MUMPS, and PETSc's own LU, which has less overhead."""
 
 FACTOR_LIMITS = {2: (4, 2e6), 3: (2, 2e5)}
 """By dimension, the ranks and unknowns up to which one rank's factor beats a distributed one."""

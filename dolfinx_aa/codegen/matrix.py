@@ -93,13 +93,3 @@ class FusedMatrix:
         arrays = self._slice_starts, self._rows, self._columns, self.values, x, self._product
         self._call("multiply", len(self._slice_starts) - 1, *arrays)
         return self._product[: self.size]
-
-    def entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The global row and column of each entry, and its place in `values`."""
-        dofmap, lengths = self._fused.form.function_spaces[0].dofmap, self._lengths[: self.size]
-        block = dofmap.index_map_bs
-        nodes = dofmap.index_map.local_to_global(np.arange(self.size // block, dtype=np.int32))
-        numbers = (nodes[:, None] * block + np.arange(block)).ravel()
-        shifts = self._row_starts[: self.size] - SLICE * (np.cumsum(lengths) - lengths)
-        places = np.repeat(shifts, lengths) + SLICE * np.arange(lengths.sum())
-        return np.repeat(numbers, lengths), numbers.take(self._columns.take(places)), places

@@ -108,7 +108,7 @@ class NewtonCallbacks(Callbacks):
             is_saddle_point = self._ranks.any(not read(diagonal).all())
             diagonal.destroy()
             is_3d = self._u.function_space.mesh.topology.dim == 3
-            if is_saddle_point or (is_3d and matrix.getSize()[0] >= tuning.FACTOR_FEWEST):
+            if is_saddle_point or (is_3d and matrix.getSize()[0] >= tuning.PETSC_LU_MOST):
                 use_pivoting_lu(pc)
 
     def _enter(self, x: np.ndarray) -> None:

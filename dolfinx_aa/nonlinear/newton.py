@@ -41,6 +41,7 @@ class NewtonPath:
         self._safe, self._least = (self.point, self.norms), norm
         self._must_be_exact = not self._request.is_predictable
         self._steps = self._idle_steps = self._linear_failures = self._rescues_left = 0
+        self._passed_at, self._is_replay = 0, False
         self._judge(None)
 
     @property
@@ -59,12 +60,18 @@ class NewtonPath:
     def count(self) -> int:
         """Newton's iterations. If we go on where it would have failed, that is its limit."""
         has_failed = self.verdict is not None and not self.verdict.converged
-        return self._request.max_it if has_failed and self.accepted else self._count
+        return (
+            self._request.max_it if has_failed and self.accepted else self._passed_at or self._count
+        )
 
     @property
     def is_final(self) -> bool:
         """Whether the script wants this iterate as it is."""
-        return self._solve.follows_newton or self.accepted is Reason.CONVERGED_USER_TEST
+        return (
+            self._is_replay
+            or self._solve.follows_newton
+            or self.accepted is Reason.CONVERGED_USER_TEST
+        )
 
     @property
     def is_settled(self) -> bool:
@@ -79,7 +86,7 @@ class NewtonPath:
         return bool(ratio < tuning.FAST_CONTRACTION and is_small.all())
 
     def has_run_off(self, norm: float, size: float) -> bool:
-        """Whether an iterate with this ‖F‖ and ‖x‖ has been thrown far by a singular Jacobian."""
+        """Whether a singular Jacobian may have thrown an iterate to this ‖F‖ and ‖x‖."""
         request = self._request
         drop = max(tuning.RUN_OFF_DROP, 10 * request.loosest_rtol) * self.norms.first_residual
         drop = min(drop, self._least / tuning.RUN_OFF_DROP)
@@ -165,17 +172,18 @@ class NewtonPath:
             norms = norms._replace(iteration=request.max_it)
         reason = request.verdict(Status(norms, point.newton_x, point.newton_residual, step))
         if reason and reason.converged:
-            if step is not None and self.has_run_off(norms.residual, norms.solution):
-                self._fail(Reason.LINEAR_SOLVE_FAILED)
-            else:
+            self._passed_at = self._passed_at or self._count
+            if step is None or not self.has_run_off(norms.residual, norms.solution):
                 self.verdict, self.accepted = self.verdict or reason, reason
-        elif step is not None and self._is_out_of_reach():
-            self._fail(Reason.STAGNATED, can_rescue=False)
+                return
+            reason = None  # F has not fallen, so only more steps can tell
+        if step is not None and self._is_idle():
+            self._try_newtons_luck()
         elif self.verdict is None:
             if reason is None and self._linear_failures >= request.linear_failures:
                 reason = Reason.LINEAR_SOLVE_FAILED
             if reason is None and norms.iteration >= request.max_it:
-                reason = Reason.ITERATION_LIMIT
+                reason = Reason.LINEAR_SOLVE_FAILED if self._passed_at else Reason.ITERATION_LIMIT
             if reason:
                 self._fail(reason, step is not None and reason is not Reason.USER_TEST_FAILED)
 
@@ -190,11 +198,25 @@ class NewtonPath:
         self.verdict = self.verdict or reason
         return self.point, self.norms.residual
 
-    def _is_out_of_reach(self) -> bool:
-        """Whether steps change only the last bits, and no luck would meet the tolerance."""
-        norms, luck = self.norms, tuning.WITHIN_LUCK
+    def _is_idle(self) -> bool:
+        """Whether several steps have changed only the last bits."""
+        norms = self.norms
         self._idle_steps += norms.step <= 1e3 * self._problem.layout.eps * norms.solution
-        if self._idle_steps <= tuning.IDLE_NEWTON_STEPS or self._request.test is not None:
-            return False
-        lucky = norms._replace(residual=norms.residual / luck, step=norms.step / luck)
-        return self._request.by_tolerances(lucky) is None
+        is_watched = self._request.test is None and not self._is_replay
+        return is_watched and self._idle_steps > tuning.IDLE_NEWTON_STEPS
+
+    def _try_newtons_luck(self) -> None:
+        """A tolerance this near rounding error is met or missed by the last bits of each step.
+
+        Only the stock assembler and the user's solver, from the incoming u, have Newton's bits.
+        """
+        solve, norms, luck = self._solve, self.norms, tuning.WITHIN_LUCK
+        lucky = norms._replace(residual=self._least / luck, step=norms.step / luck)
+        if self.verdict is not None or self._request.by_tolerances(lucky) is None:
+            self._fail(Reason.STAGNATED, can_rescue=False)
+            return
+        self._problem.fall_back_to_stock()
+        solve.memory.selector.keep_to_users_solver(self._problem)
+        self.point = self._problem.as_newton_sees(solve.start.newton_x)
+        self.norms = norms._replace(iteration=0, residual=norms.first_residual, first_step=0.0)
+        self.contraction, self._is_replay = math.inf, True

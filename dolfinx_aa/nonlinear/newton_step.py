@@ -23,21 +23,20 @@ def direction(solve: Solve, point: Iterate, must_be_exact: bool) -> tuple[np.nda
     preconditioner = selector.current
     if not (preconditioner and preconditioner.is_jacobian and selector.built_at is point.newton_x):
         preconditioner = selector.build(problem, point, jacobian=True)
-    with problem.timing_operator():
-        if preconditioner.error:
-            is_rough, before = (
-                preconditioner.is_iterative and not must_be_exact,
-                problem.tally.linear_iterations,
-            )
-            with suppress(Breakdown):
-                step = preconditioner.apply(problem, point.residual, tuning.NEWTON_FORCING)
-                step[problem.constrained] = -point.residual[problem.constrained]
-                step = step if is_rough else _refined(problem, preconditioner, point, step)
-                selector.book_newton_step(problem.tally.linear_iterations - before)
-                return step + (point.x - point.newton_x), is_rough
-    if preconditioner.error:
+    while preconditioner.error:
+        is_rough, before = (
+            preconditioner.is_iterative and not must_be_exact,
+            problem.tally.linear_iterations,
+        )
+        with problem.timing_operator(), suppress(Breakdown):
+            step = preconditioner.apply(problem, point.residual, tuning.NEWTON_FORCING)
+            step[problem.constrained] = -point.residual[problem.constrained]
+            if not is_rough and preconditioner.error > tuning.REFINED:
+                step = _refined(problem, preconditioner, point, step)
+            selector.book_newton_step(problem.tally.linear_iterations - before)
+            return step + (point.x - point.newton_x), is_rough
         selector.bar(preconditioner)
-        preconditioner = selector.build(problem, point, jacobian=True, users=True)
+        preconditioner = selector.build(problem, point, jacobian=True)
     with problem.timing_operator():
         step = preconditioner.apply(problem, point.newton_residual, 0.0)
     if problem.ranks.any(not np.isfinite(step).all()):

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_aa.preconditioners.own_matrix import OwnMatrix
 from dolfinx_aa.problem.problem import Iterate, Problem
 from dolfinx_aa.result import Reason
 
@@ -87,9 +86,6 @@ class Preconditioner(ABC):
 
     Its methods are collective, and raise `Breakdown` on all ranks or none.
 
-    Args:
-        own_matrix: The fused Jacobian, which all that need it share.
-
     Attributes:
         name: For the result record.
         is_jacobian: Whether its step is Newton's when it is fresh.
@@ -102,9 +98,6 @@ class Preconditioner(ABC):
     is_jacobian = True
     is_diagonal = is_iterative = False
     error = 0.0
-
-    def __init__(self, own_matrix: OwnMatrix | None = None) -> None:
-        self._own_matrix = own_matrix
 
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:
         """Its price, or None if it does not apply."""

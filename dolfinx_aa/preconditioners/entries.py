@@ -7,7 +7,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_aa import libpetsc
-from dolfinx_aa.codegen.matrix import FusedMatrix
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.linalg.fronts import Pattern
 from dolfinx_aa.preconditioners.base import Breakdown
@@ -15,27 +14,19 @@ from dolfinx_aa.problem.problem import Problem
 
 
 class Entries:
-    """Reads the fused matrix or the user's. Its methods are collective."""
+    """Reads the user's matrix. Its methods are collective."""
 
     def __init__(self) -> None:
         self._identity: object = None
-        self._constrained = self._places = np.empty(0, int)
+        self._constrained = np.empty(0, int)
         self._counts: list[int] = []
 
     def forget(self) -> None:
         """Give the pattern again at the next reading."""
         self._identity = None
 
-    def of_fused(self, problem: Problem, matrix: FusedMatrix) -> tuple[np.ndarray, Pattern | None]:
-        """The values, and the pattern unless it is that of the last reading."""
-        pattern = None
-        if self._has_changed(problem, matrix):
-            rows, columns, self._places = matrix.entries()
-            pattern = _pattern(problem, rows, columns)
-        return gather(problem.ranks, matrix.values.take(self._places)), pattern
-
-    def of_petsc(self, problem: Problem, matrix: Any) -> tuple[np.ndarray, Pattern | None]:
-        """The same for a PETSc matrix. On one rank the values are its own, not a copy."""
+    def read(self, problem: Problem, matrix: Any) -> tuple[np.ndarray, Pattern | None]:
+        """The values, on one rank not a copy; and the pattern unless it is that of the last."""
         kind, pattern = matrix.getType(), None
         if kind not in ("seqaij", "mpiaij") or problem.callbacks.has_null_space():
             raise Breakdown

@@ -13,11 +13,7 @@ from dolfinx_aa.linalg.fronts import Pattern
 from dolfinx_aa.linalg.work import Work
 from dolfinx_aa.preconditioners.base import Breakdown, Preconditioner, Price, Traits, UnitCosts
 from dolfinx_aa.preconditioners.entries import Entries, gather
-from dolfinx_aa.preconditioners.own_matrix import OwnMatrix
 from dolfinx_aa.problem.problem import Iterate, Problem
-
-FEWEST = 400
-"""Unknowns from which ours beats a package such as MUMPS. PETSc's own LU has less overhead."""
 
 
 class FactoredJacobian(Preconditioner):
@@ -29,8 +25,7 @@ class FactoredJacobian(Preconditioner):
 
     name = "factored jacobian"
 
-    def __init__(self, own_matrix: OwnMatrix | None = None) -> None:
-        super().__init__(own_matrix)
+    def __init__(self) -> None:
         self.precision: Any = np.float32
         self._entries = Entries()
         self._natives: dict[tuple[str, ...], Native] = {}
@@ -41,17 +36,16 @@ class FactoredJacobian(Preconditioner):
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:
         layout = problem.layout
         ranks, unknowns = tuning.FACTOR_LIMITS[max(costs.dimension, 2)]
-        fits = problem.ranks.size <= ranks and FEWEST <= costs.unknowns <= unknowns
+        fits = problem.ranks.size <= ranks and tuning.FACTOR_FEWEST <= costs.unknowns <= unknowns
         applies = problem.callbacks.is_direct and layout.dtype.kind == "f" and layout.may_compile
         if not (fits and applies and costs.entries <= tuning.FACTOR_ENTRIES):
             return None
         is_petscs = problem.callbacks.ksp.getPC().getFactorSolverType() in (None, "petsc")
-        if is_petscs and costs.unknowns < tuning.FACTOR_FEWEST:
+        if is_petscs and costs.unknowns < tuning.PETSC_LU_MOST:
             return None
-        build = costs.fused_assembly if self._is_fused else costs.assembly
         work = self._work or Work.expected(costs.unknowns, costs.entries, costs.dimension)
         is_double = self.precision is np.float64
-        build, solve = build + work.factorisation(is_double), work.solve(is_double)
+        build, solve = costs.assembly + work.factorisation(is_double), work.solve(is_double)
         return Price(build, (costs.iteration + solve) / tuning.FRESH_DIGITS, solve)
 
     def build(self, problem: Problem, point: Iterate) -> None:
@@ -86,11 +80,6 @@ class FactoredJacobian(Preconditioner):
         ranks.comm.Scatterv((step, self._sizes) if ranks.rank == 0 else None, own)
         return own
 
-    @property
-    def _is_fused(self) -> bool:
-        own = self._own_matrix
-        return self.precision is np.float32 and own is not None and own.is_possible
-
     def _native(self, problem: Problem, sources: tuple[str, ...]) -> Native:
         if sources not in self._natives:
             try:
@@ -100,18 +89,15 @@ class FactoredJacobian(Preconditioner):
         return self._natives[sources]
 
     def _factorise(self, problem: Problem, point: Iterate) -> None:
-        ranks, own = problem.ranks, self._own_matrix
+        ranks = problem.ranks
         natives = [self._native(problem, each) for each in (PLAN_SOURCES, SOURCES[self.precision])]
-        fused = own.assemble(problem, point) if own and self._is_fused else None
         try:
-            if fused is None:
-                values, pattern = self._entries.of_petsc(problem, problem.jacobian(point))
-            else:
-                values, pattern = self._entries.of_fused(problem, fused)
+            values, pattern = self._entries.read(problem, problem.jacobian(point))
             if pattern is not None and ranks.size > 1:
                 self._sizes = ranks.comm.allgather(problem.layout.size)
             found = ranks.call(self._on_first_rank, ranks.rank, *natives, values, pattern)
             self.error, is_singular, has_no_room, *work = ranks.sum(found).tolist()
+            self.error += problem.layout.eps
             self._may_fail, self._work = bool(is_singular), Work(*work) if any(work) else None
             if has_no_room:
                 raise Breakdown

@@ -90,7 +90,6 @@ class FormOperator(Preconditioner):
     is_jacobian = False
 
     def __init__(self, problem: Problem, matrix: FormMatrix, options: dict[str, Any]) -> None:
-        super().__init__()
         self.matrix, self._options = matrix, options
         self._solve = matrix.solver()
         self.ksp = PETSc.KSP().create(problem.ranks.comm)
@@ -158,7 +157,6 @@ class ConsistentMass(ScaledMass):
     name = "mass"
 
     def __init__(self, problem: Problem, options: dict[str, Any]) -> None:
-        super().__init__()
         self._unscaled = FormOperator(problem, lumping.mass_matrix(problem.layout), options)
 
     def build(self, problem: Problem, point: Iterate) -> None:

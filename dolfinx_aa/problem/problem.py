@@ -122,6 +122,7 @@ class Problem:
     def fall_back_to_stock(self) -> bool:
         """Use the stock assembler for the rest of the solve. False if it is in use already."""
         was_fused, self._is_stock = not self._is_stock and self.evaluator.name != "stock", True
+        self._jacobian = None, None
         return was_fused
 
     def exact(self, point: Iterate) -> Iterate:
@@ -173,7 +174,7 @@ class Problem:
 
     def _fill(self, x: np.ndarray, matrix: Any) -> bool:
         fused = self.evaluator.jacobian
-        if fused is None or not fused.is_possible:
+        if fused is None or not fused.is_possible or self._is_stock:
             return False
         self.layout.load(x)
         return fused.assemble(matrix, self.callbacks.bcs or [])

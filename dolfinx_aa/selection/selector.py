@@ -9,7 +9,6 @@ from dolfinx_aa.preconditioners import CANDIDATES
 from dolfinx_aa.preconditioners.base import Breakdown, Preconditioner, Price, Traits
 from dolfinx_aa.preconditioners.diagonal import Diagonal
 from dolfinx_aa.preconditioners.jacobian import UserJacobian
-from dolfinx_aa.preconditioners.own_matrix import OwnMatrix
 from dolfinx_aa.problem.problem import Iterate, Problem
 from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual
 from dolfinx_aa.selection import rules
@@ -48,12 +47,7 @@ class Selector:
     """
 
     def __init__(self, problem: Problem, pinned: Preconditioner | None) -> None:
-        own = self._own_matrix = OwnMatrix(problem)
-        self._candidates = (
-            [pinned]
-            if pinned
-            else [kind(own if kind.is_iterative else None) for kind in CANDIDATES]
-        )
+        self._candidates = [pinned] if pinned else [kind() for kind in CANDIDATES]
         self._pinned = pinned
         self.has_jacobian = any(each.is_jacobian for each in self._candidates)
         self.renew(problem.evaluator)
@@ -76,7 +70,6 @@ class Selector:
             )
             for each in self._candidates
         }
-        self._own_matrix.renew()
         for each in self._candidates:
             each.renew()
 
@@ -101,10 +94,8 @@ class Selector:
         if self.current not in self._prices:
             self.current = None
 
-    def build(
-        self, problem: Problem, point: Iterate, jacobian: bool = False, users: bool = False
-    ) -> Preconditioner:
-        """Build the best one, perhaps among those that are a Jacobian or the user's solver.
+    def build(self, problem: Problem, point: Iterate, jacobian: bool = False) -> Preconditioner:
+        """Build the best one, perhaps only among those that are a Jacobian.
 
         Raises:
             Breakdown: None can be built.
@@ -114,7 +105,7 @@ class Selector:
             if not jacobian:
                 self._survey(problem, point)
             while True:
-                choice = self._choose(problem, jacobian, users)
+                choice = self._choose(problem, jacobian)
                 try:
                     if not isinstance(choice, Diagonal):  # the survey has built that
                         choice.build(problem, point)
@@ -250,13 +241,13 @@ class Selector:
         }
         self._prices = {each: price for each, price in offers.items() if price}
 
-    def _choose(self, problem: Problem, jacobian: bool, users: bool) -> Preconditioner:
+    def _choose(self, problem: Problem, jacobian: bool) -> Preconditioner:
         if self._priced_for != (self._traits, self._backoffs):
             self._price(problem)
         prices = {
             each: price
             for each, price in self._prices.items()
-            if (each.is_jacobian or not jacobian) and (isinstance(each, UserJacobian) or not users)
+            if (each.is_jacobian or not jacobian)
         }
         if self._traits.mass_share >= tuning.MASS_DOMINATES:  # spare the matrix and its memory
             prices = {each: price for each, price in prices.items() if each.is_diagonal} or prices
