@@ -108,7 +108,8 @@ class Loop:
         path, has_jacobian = self._path, self._selector.has_jacobian
         is_linear = path.is_linear if path.accepted else self._memory.start_mode.is_linear
         is_exact, reference = is_linear and self._wants_exactness(), path.norms.residual
-        is_sensitive = self._has_front or path.norms.iteration > 0
+        is_hard = has_jacobian and self._memory.start_mode.is_strongly_nonlinear
+        is_sensitive = self._has_front or is_hard or path.norms.iteration > 0
         accuracy = accuracy_for(self._request, path.accepted is not None, is_sensitive)
         damping, retreats = 1.0 if has_jacobian else self._request.damping, 0
         while self._selector.current is not None or self._build(point):

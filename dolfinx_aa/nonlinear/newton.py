@@ -133,6 +133,11 @@ class NewtonPath:
         search = newton_step.backtrack if is_rescue else newton_step.search
         step, is_rough = newton_step.direction(solve, point, self._must_be_exact)
         new, norm = search(solve, point, step, self.norms.residual)
+        if isinstance(new, Reason) and new.converged and not solve.follows_newton:
+            # Some line searches end the solve on a test of their own, which is not the script's.
+            self._passed_at = self._passed_at or self._count
+            if solve.problem.ranks.norm(step) >= self._request.step_stol * self.norms.solution:
+                new, norm = newton_step.backtrack(solve, point, step, self.norms.residual)
         if is_rough and not norm < tuning.WANDERING * self.norms.residual:
             self._must_be_exact = True
             return self._trial(point)

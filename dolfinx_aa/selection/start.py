@@ -22,6 +22,11 @@ class StartMode:
         """Whether to start from a prediction with the kept P, and not with Newton's step."""
         return self._curvature < tuning.LARGEST_CURVATURE and not self._backoff.remaining
 
+    @property
+    def is_strongly_nonlinear(self) -> bool:
+        """Whether Newton's first step gained less than a digit."""
+        return self._curvature > tuning.FAST_CONTRACTION
+
     def learn(self, curvature: float, count: int, has_served: bool | None) -> None:
         """Take Newton's first contraction and count, and how an accelerated start did, if any."""
         self.steps = max(count, newton_steps(min(curvature, 0.5) ** 0.5, tuning.ACCURACY))
