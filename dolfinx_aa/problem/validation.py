@@ -7,8 +7,6 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_aa import compat
-from dolfinx_aa.codegen.emitter import Target
-from dolfinx_aa.codegen.kernel import Kernel
 from dolfinx_aa.codegen.vector import agreed_integrals
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported
@@ -64,24 +62,19 @@ def require_unknown(ranks: Collective, u: Any, residual: Any, jacobian: Any, fus
 def _derivative_errors(ranks: Collective, residual: Any, jacobian: Any, tried: list) -> list[float]:
     """How far one diagonal entry of the Jacobian is from dF/dw on one cell, for each w tried."""
     dofmap = residual.function_spaces[0].dofmap
-    entry = dofmap.map()[:1, 0] * dofmap.bs  # empty on a rank with no cells
+    node = dofmap.map()[:1, 0]  # empty on a rank with no cells
+    entry = node * dofmap.bs
+    vector, matrix = _on_first_cell(ranks, residual), _on_first_cell(ranks, jacobian)
 
-    def on_first_cell(form: Any, target: Target) -> Any:
-        kernels = [
-            Kernel(ranks, form, i._replace(entities=i.entities[i.entities[:, 0] == 0]), target)
-            for i in agreed_integrals(ranks, form)
-            if i.kind == "cell"
-        ]
+    def row() -> float:
+        out = np.zeros(tried[0].x.array.size)
+        fem.assemble_vector(out, vector, compat.pack_constants(residual))
+        return float(out[entry].sum())
 
-        def value() -> float:
-            out = np.zeros(tried[0].x.array.size)
-            for kernel in kernels:
-                kernel.add_to(out, compat.pack_constants(form))
-            return float(out[entry].sum())
-
-        return value
-
-    row, diagonal = on_first_cell(residual, "vector"), on_first_cell(jacobian, "diagonal")()
+    A, diagonal = fem.assemble_matrix(matrix, constants=compat.pack_constants(jacobian)), 0.0
+    for k in node:
+        place = A.indptr[k] + np.flatnonzero(A.indices[A.indptr[k] : A.indptr[k + 1]] == k)
+        diagonal = float(A.data[place * dofmap.bs**2].sum())
     errors = []
     for w in tried:
         saved, before = w.x.array[entry], row()
@@ -93,6 +86,14 @@ def _derivative_errors(ranks: Collective, residual: Any, jacobian: Any, tried: l
             w.x.array[entry] = saved
         errors.append(ranks.total(abs(slope - diagonal)) / (ranks.total(abs(diagonal)) or np.nan))
     return errors
+
+
+def _on_first_cell(ranks: Collective, form: Any) -> Any:
+    integrals = [i for i in agreed_integrals(ranks, form) if i.kind == "cell"]
+    if not integrals or not compat.can_split(form):
+        raise Unsupported("it cannot be assembled on one cell")
+    first = [i._replace(entities=i.entities[i.entities[:, 0] == 0]) for i in integrals]
+    return compat.form_of(form, first)
 
 
 def _holds_ufl(form: Any) -> bool:

@@ -1,0 +1,90 @@
+"""By default a solve does not wait for the compiler, and takes up kernels when they are ready."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+
+pytestmark = [pytest.mark.serial, pytest.mark.real]
+JOB = """
+import json, os, sys, time
+from mpi4py import MPI
+from dolfinx_aa import tuning
+from dolfinx_aa.jit import schedule
+import drivers, problems
+
+cores, tuning.BACKGROUND_PATIENCE, tuning.COMPILE_PATIENCE, seconds = map(float, sys.argv[1:])
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(cores)])
+problem, twin = problems.diffusion(), problems.diffusion()
+solver, newton = drivers.solver_for(problem), drivers.tight_newton(twin)
+evaluators, end = [], time.monotonic() + seconds
+while evaluators[-2:] != ["fused"] * 2:
+    solver.solve(problem.u)
+    newton()
+    drivers.assert_same_answer(problem.u, twin.u)
+    problem.advance(), twin.advance()
+    evaluators.append(solver.result.evaluator)
+    if MPI.COMM_WORLD.bcast(time.monotonic() > end):
+        break
+    time.sleep(0.2)
+worker = schedule._Process.worker
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps([evaluators, worker and worker._process.pid]))
+"""
+NEVER = 1e9
+needs_two_cores = pytest.mark.skipif(
+    not hasattr(os, "sched_getaffinity") or len(os.sched_getaffinity(0)) < 2, reason="one core"
+)
+
+
+def run(cache, cores=2, background=NEVER, foreground=NEVER, seconds=90, launcher=()):
+    tests = Path(__file__).parent
+    environment = {
+        **os.environ,
+        "DOLFINX_AA_CACHE_DIR": str(cache),
+        "DOLFINX_AA_REPRODUCIBLE": "0",
+        "PYTHONPATH": os.pathsep.join([str(tests), str(tests.parent), *sys.path]),
+    }
+    numbers = map(str, (cores, background, foreground, seconds))
+    process = subprocess.run(
+        [*launcher, sys.executable, "-c", JOB, *numbers],
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=200,
+    )
+    assert process.returncode == 0, process.stderr
+    return json.loads(process.stdout.splitlines()[-1])
+
+
+@needs_two_cores
+def test_a_short_run_compiles_nothing(tmp_path):
+    evaluators, worker = run(tmp_path, seconds=0.5)
+    assert set(evaluators) == {"stock"} and worker is None and not list(tmp_path.iterdir())
+
+
+@needs_two_cores
+def test_kernels_from_the_background_are_taken_up_and_kept(tmp_path):
+    evaluators, _ = run(tmp_path, background=0)
+    assert evaluators[0] == "stock" and evaluators[-1] == "fused"
+    assert run(tmp_path)[0][0] == "fused"
+
+
+@needs_two_cores
+def test_with_no_free_core_all_ranks_compile_between_two_solves(tmp_path):
+    evaluators, worker = run(tmp_path, 1, 0, 0.02, launcher=("mpiexec", "-n", "2"))
+    assert evaluators[0] == "stock" and evaluators[-1] == "fused" and worker is None
+
+
+@needs_two_cores
+def test_the_compiler_ends_with_the_script(tmp_path):
+    _, worker = run(tmp_path, background=0, seconds=0)
+    assert worker is not None
+    with pytest.raises(ProcessLookupError):
+        for _ in range(100):
+            os.killpg(worker, 0)
+            time.sleep(0.1)
