@@ -23,25 +23,30 @@ from benchmarks.run import Run, march, warm_up
 
 
 def cold_and_warm(name: str, size: str, time_limit: float) -> tuple[Run, Run]:
-    """A run with an empty kernel cache, and one with what that left. FFCx's cache is full."""
+    """A run with an empty kernel cache, and one with a full one. FFCx's cache is full in both."""
     for is_last_try in (False, True):
         with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as cache:
             cold, ffcx_compiled = _launch(name, size, cache, time_limit)
             if not cold.converged:
                 return cold, cold
             if is_last_try or not ffcx_compiled:
+                # A short run ends before its kernels are built.
+                _launch(name, size, cache, time_limit, waits=True)
                 warm = _launch(name, size, cache, time_limit)[0]
                 break
     return cold, warm
 
 
-def _launch(name: str, size: str, cache: str, time_limit: float) -> tuple[Run, bool]:
+def _launch(
+    name: str, size: str, cache: str, time_limit: float, waits: bool = False
+) -> tuple[Run, bool]:
+    settings = {"DOLFINX_AA_CACHE_DIR": cache, "DOLFINX_AA_REPRODUCIBLE": str(int(waits))}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "run.pickle")
         try:
             process = subprocess.run(
                 records.command(name, size, path, module="fresh"),
-                env=records.serial_environment() | {"DOLFINX_AA_CACHE_DIR": cache},
+                env=records.serial_environment() | settings,
                 capture_output=True,
                 text=True,
                 timeout=time_limit,
