@@ -47,7 +47,7 @@ def check(form, *lists_of_bcs, kind=None, **keywords):
         for w in blocks[0][0]._cpp_object.coefficients:
             w.x.array[:] *= 0.9
         state = actual.stateGet()
-        assert assembler.assemble(actual, bcs)
+        assert assembler.assemble(RANKS, actual, bcs)
         assert actual.assembled and actual.stateGet() > state
         expected.zeroEntries()
         fem.petsc.assemble_matrix(expected, form, bcs=bcs)
@@ -102,13 +102,13 @@ def test_other_matrices():
     V, J = two_fields()
     assembler, first, second = check(J[0][0], [clamp(V)])
     second.scale(2.0)
-    assert assembler.assemble(second, [clamp(V)])
+    assert assembler.assemble(RANKS, second, [clamp(V)])
     require_equal(second, first)
-    assert not assembler.assemble(fem.petsc.create_matrix(fem.form(J[0][0]), "baij"), [])
+    assert not assembler.assemble(RANKS, fem.petsc.create_matrix(fem.form(J[0][0]), "baij"), [])
     too_sparse = fem.petsc.create_matrix(fem.form(J[0][0]))
     too_sparse.setValue(0, 0, 1.0, PETSc.InsertMode.ADD)
     too_sparse.assemble()
-    assert not assembler.assemble(too_sparse, [])
+    assert not assembler.assemble(RANKS, too_sparse, [])
 
 
 @pytest.mark.parametrize("kind", ["sor", "pbjacobi", "bjacobi"])
@@ -124,7 +124,7 @@ def test_preconditioners_see_new_values(kind):
         solver.setOperators(matrix)
         solver.apply(b, x)
     form._cpp_object.coefficients[0].x.array[:] *= 2
-    assembler.assemble(actual, bcs)
+    assembler.assemble(RANKS, actual, bcs)
     expected.zeroEntries()
     fem.petsc.assemble_matrix(expected, form, bcs=bcs)
     expected.assemble()

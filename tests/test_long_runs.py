@@ -9,7 +9,16 @@ from mpi4py import MPI
 
 import problems
 import pytest
-from drivers import needs_snes_problem, newton_problem, snes_problem_for, solver_for
+import ufl
+from dolfinx import fem
+from drivers import (
+    assert_same_answer,
+    needs_snes_problem,
+    newton_problem,
+    snes_problem_for,
+    solver_for,
+    tight_newton,
+)
 
 from dolfinx_aa import AndersonImplicitizedSolver
 
@@ -75,3 +84,18 @@ def test_snes_problems_are_freed():
         del nonlinear
         destroyed.append(context() is None)
     assert destroyed == [True] * 3
+
+
+@needs_snes_problem
+def test_a_forms_kernels_outlive_the_communicator_of_their_first_solver():
+    problem, twin = problems.steady(), problems.steady()
+    start = problem.u.x.array.copy()
+    problem.J = fem.form(ufl.derivative(problem.F, problem.u))
+    for _ in range(3):
+        problem.u.x.array[:] = start
+        nonlinear = snes_problem_for(problem, {"snes_linesearch_type": "cp"})
+        nonlinear.solve()
+        assert nonlinear.result.jacobian_assemblies > 1
+        del nonlinear
+    tight_newton(twin)()
+    assert_same_answer(problem.u, twin.u)

@@ -29,6 +29,8 @@ Fused = dict[tuple[int, int], tuple[Any, list[Kernel]]]
 class MatrixAssembler:
     """Assembles rows of compiled bilinear forms, or None, as DOLFINx does. All is collective.
 
+    It keeps no communicator, since it may outlive the solver that owns one.
+
     Attributes:
         work: Vector operations that one assembly makes on this rank, counted for each entity.
 
@@ -38,7 +40,7 @@ class MatrixAssembler:
 
     @known_dolfinx()
     def __init__(self, ranks: Collective, blocks: Sequence[Sequence[Any]]) -> None:
-        self._ranks, self._call = ranks, Native(ranks, "codegen/positions.c")
+        self._call = Native(ranks, "codegen/positions.c")
         forms = {
             (i, j): form
             for i, row in enumerate(blocks)
@@ -56,11 +58,11 @@ class MatrixAssembler:
         self.work = sum(k.work for _, kernels in self._fused.values() for k in kernels)
         for place, (form, kernels) in self._fused.items():
             if kernels:
-                self._check(form, integrals[place], kernels)
-        self._whole = _Filler(ranks, self._call, self._fused)
-        self._nested = {p: _Filler(ranks, self._call, {p: f}) for p, f in self._fused.items()}
+                self._check(ranks, form, integrals[place], kernels)
+        self._whole = _Filler(self._call, self._fused)
+        self._nested = {p: _Filler(self._call, {p: f}) for p, f in self._fused.items()}
 
-    def assemble(self, matrix: Any, bcs: Sequence[Any] | None) -> bool:
+    def assemble(self, ranks: Collective, matrix: Any, bcs: Sequence[Any] | None) -> bool:
         """Overwrite ``matrix`` with the Jacobian at the coefficients' present values.
 
         Dirichlet rows and columns are zero, with 1 on the diagonal.
@@ -70,28 +72,30 @@ class MatrixAssembler:
         """
         bcs = [getattr(bc, "_cpp_object", bc) for bc in bcs or ()]
         if matrix.getType() != "nest":
-            return self._whole.fill(matrix, bcs)
+            return self._whole.fill(ranks, matrix, bcs)
         if matrix.getNestSize() != self._shape:
             return False
         for place in itertools.product(*map(range, self._shape)):
             block = matrix.getNestSubMatrix(*place)
             if place in self._nested:
-                if not block or not self._nested[place].fill(block, bcs):
+                if not block or not self._nested[place].fill(ranks, block, bcs):
                     return False
             elif block:
                 block.zeroEntries()
         matrix.assemble()
         return True
 
-    def _check(self, form: Any, integrals: list[Integral], kernels: list[Kernel]) -> None:
-        require_known_maps(self._ranks, form, integrals)
+    def _check(
+        self, ranks: Collective, form: Any, integrals: list[Integral], kernels: list[Kernel]
+    ) -> None:
+        require_known_maps(ranks, form, integrals)
         reference = form
         if compat.can_split(form):
             sample = list(map(_sample, integrals, kernels))
-            kernels = [Kernel(self._ranks, form, integral, "jacobian") for integral in sample]
+            kernels = [Kernel(ranks, form, integral, "jacobian") for integral in sample]
             reference = compat.form_of(form, sample)
         matrix = fem.petsc.create_matrix(reference, "aij")
-        filler = _Filler(self._ranks, self._call, {(0, 0): (form, kernels)})
+        filler = _Filler(self._call, {(0, 0): (form, kernels)})
 
         def stock() -> np.ndarray:
             matrix.zeroEntries()
@@ -100,12 +104,12 @@ class MatrixAssembler:
             return matrix.getValuesCSR()[2]
 
         def fused() -> np.ndarray:
-            if not filler.fill(matrix, []):
+            if not filler.fill(ranks, matrix, []):
                 raise Unsupported("PETSc does not store its matrix as expected")
             return matrix.getValuesCSR()[2]
 
         try:
-            require_agreement(self._ranks, form, stock, fused)
+            require_agreement(ranks, form, stock, fused)
         finally:
             matrix.destroy()
 
@@ -120,8 +124,8 @@ def _sample(integral: Integral, kernel: Kernel) -> Integral:
 class _Filler:
     """Fills one AIJ matrix with some blocks, and keeps what it knows of the last such matrix."""
 
-    def __init__(self, ranks: Collective, call: Native, fused: Fused) -> None:
-        self._ranks, self._call, self._fused = ranks, call, fused
+    def __init__(self, call: Native, fused: Fused) -> None:
+        self._call, self._fused = call, fused
         self._spaces = [
             {place[axis]: f._cpp_object.function_spaces[axis] for place, (f, _) in fused.items()}
             for axis in (0, 1)
@@ -136,20 +140,20 @@ class _Filler:
         self._bcs: list[Any] | None = None
         self._has_diagonal = False
 
-    def fill(self, matrix: Any, bcs: list[Any]) -> bool:
+    def fill(self, ranks: Collective, matrix: Any, bcs: list[Any]) -> bool:
         if not aij.is_handled(matrix):
             return False
         positions = self._positions
-        if positions is None or self._ranks.any(positions.identity != aij.identity(matrix)):
+        if positions is None or ranks.any(positions.identity != aij.identity(matrix)):
             self._positions = self._bcs = None
-            self._keep_stock_pattern(matrix)
-            self._positions = positions = Positions(self._ranks, self._call, matrix, self._pieces)
+            self._keep_stock_pattern(ranks, matrix)
+            self._positions = positions = Positions(ranks, self._call, matrix, self._pieces)
         if not positions.is_usable:
             return False
         known = self._bcs
         if known is None or len(known) != len(bcs) or not all(map(operator.is_, known, bcs)):
             self._has_diagonal, self._bcs = positions.constrain(self._constraints(bcs)), bcs
-        if self._ranks.any(not self._has_diagonal):
+        if ranks.any(not self._has_diagonal):
             return False
         constants = []
         for form, kernels in self._fused.values():
@@ -157,11 +161,11 @@ class _Filler:
         positions.fill(matrix, constants)
         return True
 
-    def _keep_stock_pattern(self, matrix: Any) -> None:
+    def _keep_stock_pattern(self, ranks: Collective, matrix: Any) -> None:
         """DOLFINx stores stray zeros for a facet's missing side, and may need their room."""
         kernels = [k for f, own in self._fused.values() if compat.couples_meshes(f) for k in own]
         lacks_cells = any((nodes < 0).any() for k in kernels for nodes, _ in k.nodes())
-        if self._ranks.any(lacks_cells and not matrix.assembled):
+        if ranks.any(lacks_cells and not matrix.assembled):
             rows, columns = map(sorted, self._spaces)
             forms = {place: form for place, (form, _) in self._fused.items()}
             compat.add_blocks(matrix, [[forms.get((i, j)) for j in columns] for i in rows])

@@ -40,4 +40,4 @@ class FormJacobian:
                 self._assembler, self.is_possible = MatrixAssembler(self._ranks, blocks), True
                 if len(blocks) == 1:
                     _assemblers[self._key] = self._assembler
-        return self._assembler is not None and self._assembler.assemble(matrix, bcs)
+        return self._assembler is not None and self._assembler.assemble(self._ranks, matrix, bcs)
