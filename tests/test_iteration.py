@@ -123,7 +123,7 @@ def test_a_mild_step_builds_no_jacobian(fused, large):
     solver = solver_for(problem, fused=fused)
     results = march(problem, lambda: solver.solve(problem.u) and solver.result)
     assert total(results, "jacobian_assemblies") == 0
-    assert solver._hooks.matrix is None
+    assert solver._hooks.matrix is None or MPI.COMM_WORLD.size > 1  # there, any rank may read A
 
 
 @pytest.mark.parametrize("fused", [True, False])

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from functools import cache as memoise
 from functools import partial
 from pathlib import Path
+from time import perf_counter
 
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported, cache, schedule
@@ -30,6 +31,12 @@ _NO_COMPILER = "no usable C compiler"
 
 _loaded: dict[str, ctypes.CDLL] = {}
 _warned_of: set[str] = set()
+_waits: list[float] = []
+
+
+def seconds_waited() -> float:
+    """The time that this process has spent waiting for code to be generated and compiled."""
+    return sum(_waits)
 
 
 def load(ranks: Collective, identity: str, generate: Callable[[], str]) -> ctypes.CDLL:
@@ -53,9 +60,10 @@ def load(ranks: Collective, identity: str, generate: Callable[[], str]) -> ctype
     if ranks.any(missing):
         if waiting := schedule.active():
             waiting.admit(name, missing, partial(_build_and_store, name, command, generate))
-        wanted = _share(ranks, name if missing else None)
+        began, wanted = perf_counter(), _share(ranks, name if missing else None)
         builder = missing and wanted.index(name) == ranks.rank
         built = _share(ranks, _build(command, generate) if builder else None)
+        _waits.append(perf_counter() - began)
         if missing:
             content, problem, lasting = built[wanted.index(name)]
             try:
