@@ -5,13 +5,14 @@ import signal
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from time import perf_counter
 from typing import Any, TypeVar
 
 import numpy as np
 
 T = TypeVar("T")
+_NOTHING = nullcontext()
 
 
 class Collective:
@@ -58,10 +59,14 @@ class Collective:
 
     def norm(self, vector: np.ndarray) -> float:
         """Euclidean norm of a distributed vector."""
-        return self.total(np.vdot(vector, vector).real) ** 0.5
+        square = vector.dot(vector) if vector.dtype.kind == "f" else np.vdot(vector, vector).real
+        return self.total(square) ** 0.5
 
     def any(self, flag: object) -> bool:
         """Whether ``flag`` is true on some rank."""
+        if self.size == 1:
+            self.reductions += 1
+            return bool(flag)
         return self.total(bool(flag)) > 0
 
     def max(self, value: float) -> float:
@@ -101,12 +106,12 @@ class Collective:
         is_silent = once and self.rank > 0
         self.call(lambda: is_silent or warnings.warn(message, category, stacklevel=5))
 
-    @contextmanager
-    def deferring_interrupts(self) -> Iterator[None]:
+    def deferring_interrupts(self) -> AbstractContextManager[None]:
         """Hold Ctrl-C until the next reduction: a rank that left alone would hang the others."""
-        if self.size == 1:
-            yield
-            return
+        return _NOTHING if self.size == 1 else self._deferring_interrupts()
+
+    @contextmanager
+    def _deferring_interrupts(self) -> Iterator[None]:
         ours = (
             threading.current_thread() is threading.main_thread()
             and signal.getsignal(signal.SIGINT) is signal.default_int_handler

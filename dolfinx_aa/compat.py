@@ -36,6 +36,8 @@ try:
     import dolfinx
     import dolfinx.fem.petsc
     from dolfinx import fem
+
+    from dolfinx_aa import libpetsc
 except ModuleNotFoundError:
     require_supported(None)
 
@@ -143,6 +145,32 @@ def add_to_matrix(matrix: Any, form: Any, constants: np.ndarray) -> None:
     cpp.petsc.assemble_matrix(matrix, native, constants, cpp.pack_coefficients(native), [], False)
 
 
+def add_to_vector(out: np.ndarray, form: Any, constants: np.ndarray) -> None:
+    """`fem.assemble_vector`, without the Python that is much of a small assembly."""
+    native, cpp = form._cpp_object, dolfinx.cpp.fem
+    if VERSION > NEWEST:
+        fem.assemble_vector(out, form, constants)
+    else:
+        cpp.assemble_vector(out, native, constants, cpp.pack_coefficients(native))
+
+
+def fill_jacobian(matrix: Any, form: Any, bcs: list[Any]) -> bool:
+    """The same for the stock Jacobian callback on one form; False if that must be called."""
+    native, cpp = form._cpp_object, dolfinx.cpp.fem
+    test, trial = native.function_spaces
+    if VERSION > NEWEST or test is not trial or matrix.getType() == "nest":
+        return False
+    conditions = [bc._cpp_object for bc in bcs]
+    matrix.zeroEntries()
+    packed = cpp.pack_constants(native), cpp.pack_coefficients(native)
+    cpp.petsc.assemble_matrix(matrix, native, *packed, conditions, False)
+    if conditions or matrix.comm.size > 1:
+        matrix.assemble(matrix.AssemblyType.FLUSH)
+        cpp.petsc.insert_diagonal(matrix, test, conditions, 1.0)
+    matrix.assemble()
+    return True
+
+
 def add_blocks(matrix: Any, blocks: list[list[Any]]) -> None:
     """The same for rows of compiled forms or None."""
     if len(blocks) == len(blocks[0]) == 1:
@@ -185,11 +213,7 @@ def has_bounds(snes: Any, kind: str | None) -> bool:
     """Whether a SNES of this type has bounds. Older PETSc cannot tell, but makes it a VI solver."""
     if not hasattr(snes, "getVariableBounds"):
         return (kind or "").startswith("vi")
-    try:
-        snes.getVariableBounds()
-    except RuntimeError:
-        return False
-    return True
+    return libpetsc.succeeds("SNESVIGetVariableBounds", snes, libpetsc.Handle, libpetsc.Handle)
 
 
 def stock_arguments(callback: Any, stock_name: str) -> dict[str, Any] | None:

@@ -1,7 +1,8 @@
 """The calls of PETSc's C interface that petsc4py lacks, or has only in recent versions."""
 
 import ctypes
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -25,11 +26,25 @@ def call(name: str, *arguments: Any) -> None:
 
 def get(name: str, owner: Any, *kinds: Any) -> list[Any]:
     """Call a getter, and return the values of its outputs, which have these types."""
-    outputs = [kind() for kind in kinds]
-    call(name, owner, *map(ctypes.byref, outputs))
+    function, outputs, references = _getter(name, kinds)
+    if code := function(owner if type(owner) is Handle else Handle(owner.handle), *references):
+        raise PETSc.Error(code)
     return [output.value for output in outputs]
 
 
+@cache
+def _getter(name: str, kinds: tuple[Any, ...]) -> tuple[Any, list[Any], list[Any]]:
+    """Made once, since a small solve asks for dozens of settings."""
+    outputs = [kind() for kind in kinds]
+    return getattr(_library, name), outputs, [ctypes.byref(output) for output in outputs]
+
+
+def bound(name: str, *arguments: Any) -> Callable[[], int]:
+    """A call that is made often. It returns PETSc's error code."""
+    return partial(getattr(_library, name), *arguments)
+
+
+@cache
 def address(name: str) -> int | None:
     """Where one of PETSc's functions lies."""
     return ctypes.cast(getattr(_library, name), Handle).value
@@ -40,9 +55,9 @@ def line_search(snes: Any) -> Handle:
     return Handle(get("SNESGetLineSearch", snes, Handle)[0])
 
 
-def line_search_type(snes: Any) -> str | None:
+def line_search_type(snes: Any, search: Handle | None = None) -> str | None:
     """The name of its type, if it has one yet."""
-    (name,) = get("SNESLineSearchGetType", line_search(snes), ctypes.c_char_p)
+    (name,) = get("SNESLineSearchGetType", search or line_search(snes), ctypes.c_char_p)
     return name and name.decode()
 
 
@@ -56,6 +71,15 @@ def switch_type(snes: Any, kind: str) -> None:
     if kind.startswith("vi") and line_search_type(snes) == "bt":  # as a VI solver sets its own
         call("SNESLineSearchBTSetAlpha", search, Real(0.0))
     call("PetscObjectDereference", search)
+
+
+def succeeds(name: str, owner: Any, *kinds: Any) -> bool:
+    """Whether a getter does, without the cost of PETSc's error report."""
+    function, _, references = _getter(name, kinds)
+    _library.PetscPushErrorHandler(_library.PetscReturnErrorHandler, None)
+    code = function(Handle(owner.handle), *references)
+    _library.PetscPopErrorHandler()
+    return not code
 
 
 def add_to_counters(snes: Any, residuals: int, linear_iterations: int) -> None:

@@ -93,6 +93,16 @@ class Options:
 
 
 NAMES = tuple(each.name for each in fields(Options))
+MEANINGS = {
+    "implicit": 'The operator P: "auto", "mass", "lumped", "jacobian" or a bilinear form.',
+    "depth": "Anderson's depth; 0 is plain Picard, and None adapts.",
+    "predictor": "The order of the extrapolated first guess; 0 starts from u, and None adapts.",
+    "max_sub_it": "The limit on sub-iterations in one solve.",
+    "norm": "A bilinear form that measures increments, or None for the Euclidean norm.",
+    "alternation": "Accelerate every this many iterations.",
+    "fused": "Whether the plug-in may compile code of its own.",
+    "reproducible": "Compile up front and make no choice by the clock.",
+}
 
 
 def _unknown(name: str) -> str:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import Any, NamedTuple
 
+from dolfinx_aa import explanation
+
 
 class Reason(Enum):
     """Why a solve stopped. The value of a failure says what to try."""
@@ -40,7 +42,7 @@ class Reason(Enum):
     @property
     def converged(self) -> bool:
         """Whether this is a success."""
-        return self.name.startswith("CONVERGED")
+        return self._name_.startswith("CONVERGED")
 
 
 class Timings(NamedTuple):
@@ -81,6 +83,7 @@ class Result:
         ghost_exchanges: Forward and reverse exchanges made outside callbacks and PETSc.
         timings: Where the time went.
         newton_iterations: The iterations that Newton took or would have taken, up to max_it.
+        rationale: Why it took the way that it did.
     """
 
     converged: bool
@@ -100,6 +103,11 @@ class Result:
     ghost_exchanges: int
     timings: Timings
     newton_iterations: int = 0
+    rationale: str = ""
+
+    def explain(self) -> str:
+        """In plain sentences: what ran, why, where the time went, and what could be changed."""
+        return explanation.explain(self)
 
     def __str__(self) -> str:
         return (

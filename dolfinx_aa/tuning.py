@@ -146,6 +146,9 @@ RUN_OFF_GROWTH, RUN_OFF_DROP = 1e6, 1e-3
 ARMIJO, BACKTRACKS = 1e-4, 10
 """The usual sufficient decrease, and the halvings tried, in our own line search."""
 
+PLAIN_STEPS = 16
+"""Newton's steps in compiled code. A solve that needs more is in some trouble."""
+
 RESCUE_PATIENCE, RESCUE_GAIN = 3, 0.9
 """After Newton fails, our line search goes on until this many steps in a row have contracted by
 less than the second factor. That keeps a failure near Newton's own cost."""
@@ -175,8 +178,14 @@ FRESH_DIGITS = 2.0
 CHECK_ITERATIONS = 4.0
 """What the predictor, the root check and the count add to a run, in sub-iterations."""
 
-NEWTON_OVERHEAD = 2.0
-"""Newton's step beside its Jacobian, in sub-iterations of a small problem."""
+NEWTON_OVERHEAD, NEWTON_SOLVES = 0.3, 2.5
+"""The Python in Newton's step over that in a sub-iteration, and the same for Krylov iterations."""
+
+METER_RISE = 1.5
+"""A timing may raise a price by this factor at most: a slow one is often only noise."""
+
+DEAR_SET_UP = 6.0
+"""Iterations that the set-up of a Krylov solver must cost, before it is kept for a new Jacobian."""
 
 USUAL_NEWTON_STEPS = 3
 """Newton's count, until a solve has shown it."""
@@ -209,7 +218,15 @@ FACTOR_ERROR = 0.02
 """Beyond this error the matrix is singular, or too ill-conditioned for single precision."""
 
 FACTOR_FEWEST, PETSC_LU_MOST = 400, 2000
-"""Unknowns from which our factor beats MUMPS, and PETSc's own LU, which has less overhead."""
+"""Unknowns from which our factor beats MUMPS, and from which MUMPS beats PETSc's own LU in 3D."""
+
+WIDEST_BAND, BAND_BULGE = 64, 3
+"""The mean half-width beyond which a band never beats fronts, and how much wider it may get in
+places. Its storage is as wide as its widest row."""
+
+SPARE_BYTES, SPARE_BYTES_PER_ENTRY = 20e6, 30
+"""The size of a factor that may replace an iterative solver: about a fifth of what Python and
+DOLFINx take by themselves, and of what a mesh, a matrix and a Krylov basis add."""
 
 FACTOR_LIMITS = {2: (4, 2e6), 3: (2, 2e5)}
 """By dimension, the ranks and unknowns up to which one rank's factor beats a distributed one."""
@@ -231,6 +248,10 @@ PINNED_DEPTH = 50
 """Anderson's depth. An operator that cannot be changed needs a longer memory."""
 
 # Compilation
+
+SET_UP_PATIENCE = 0.03
+"""Seconds of solving, spent or in sight, before cached kernels are looked for, loaded and checked.
+That takes a few milliseconds."""
 
 BACKGROUND_PATIENCE = 0.1
 """Seconds of solving, spent or in sight, that are worth a second process on a free core."""

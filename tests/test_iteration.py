@@ -170,7 +170,7 @@ def test_predictor_saves_iterations_as_the_step_size_changes(predictor, growth):
     assert count(predictor) < (0.75 if growth == 1 else 0.95) * count(0)
 
 
-def test_predictor_on_a_repeated_step_and_a_users_guess():
+def test_predictor_on_a_repeated_step_and_a_users_guess(large):
     problem, exact = problems.diffusion(), problems.diffusion()
     solver = solver_for(problem)
     march(problem, lambda: solver.solve(problem.u))
@@ -223,8 +223,8 @@ def test_alternation_reaches_the_same_answer():
 def test_distances_by_field(may_compile, fields, n):
     u = fem.Function(fem.functionspace(problems.square(n), ("P", 1, (fields,))))
     size = u.x.index_map.size_local * fields
-    layout = Layout(Collective(u.function_space.mesh.comm), [u], size, u.x.array.dtype, may_compile)
-    layout.renew()
+    layout = Layout(Collective(u.function_space.mesh.comm), [u], size, u.x.array.dtype)
+    layout.renew("" if may_compile else "not wanted")
     a, b = np.random.default_rng(0).standard_normal((2, size)).astype(layout.dtype)
     expected = [(np.abs(v.reshape(-1, fields)) ** 2).sum(axis=0) for v in (a - b, a)]
     np.testing.assert_allclose(layout.local_distances([(a, b), (a, None)]), np.ravel(expected))

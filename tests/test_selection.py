@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from dolfinx_aa import tuning
 from dolfinx_aa.nonlinear.count import follow
 from dolfinx_aa.nonlinear.request import Norms
-from dolfinx_aa.preconditioners.base import Price
+from dolfinx_aa.preconditioners.base import Price, UnitCosts
 from dolfinx_aa.result import Reason
 from dolfinx_aa.selection import rules
 from dolfinx_aa.selection.start import StartMode
@@ -80,8 +80,13 @@ def test_newtons_steps_are_those_of_repeated_squaring(contraction, reduction):
 
 
 def test_newton_is_cheaper_only_where_its_jacobian_is():
-    assert rules.newton_is_cheaper(2, 0.5, 1e-8, 1.0, Price(1.0, 1.0))
-    assert not rules.newton_is_cheaper(2, 0.5, 1e-8, 1.0, Price(100.0, 1.0))
+    costs = UnitCosts(*[0.5] * len(UnitCosts._fields))
+    cheap, dear = Price(1.0, 1.0, 1.0), Price(100.0, 1.0, 1.0)
+    assert rules.newton_is_cheaper(2, 0.5, 1e-8, costs, cheap)
+    assert not rules.newton_is_cheaper(2, 0.5, 1e-8, costs, dear)
+    assert rules.for_newton_alone(2, costs, {"dear": dear, "cheap": cheap}) == "cheap"
+    assert rules.for_newton_alone(2, costs, {"dear": dear}) is None
+    assert rules.for_newton_alone(20, costs, {"cheap": cheap}) is None
 
 
 def test_one_rise_is_not_divergence():

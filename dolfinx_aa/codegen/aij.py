@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_aa.libpetsc import Handle, call, get
+from dolfinx_aa.libpetsc import Handle, bound, call, get
 
 
 def is_handled(matrix: Any) -> bool:
@@ -35,25 +35,66 @@ def halves(matrix: Any) -> list[tuple[Handle, np.ndarray]]:
 
 def pattern(half: Handle, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where each row starts, and ``names`` of the column of each entry."""
+    with _rows(half) as (starts, columns):
+        return starts.copy(), names[columns]
+
+
+class Sequential:
+    """The values of a sequential matrix, for as long as its pattern stays.
+
+    Its calls into PETSc are made ready once, as they are much of a small assembly.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        self._handle = handle = matrix if isinstance(matrix, Handle) else Handle(matrix.handle)
+        self._pointer, self._address, self._identity = Handle(), None, identity(handle)
+        self._calls = [
+            bound(f"MatSeqAIJ{name}", handle, ctypes.byref(self._pointer))
+            for name in ("GetArrayRead", "RestoreArrayRead", "GetArray", "RestoreArray")
+        ]
+        with _rows(handle) as (starts, _):
+            self._values, self._count = np.zeros(0), int(starts[-1])
+
+    def is_view_of(self, matrix: Any) -> bool:
+        """Whether this is still that matrix."""
+        return matrix.handle == self._handle.value and identity(self._handle) == self._identity
+
+    def pattern(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each row starts, and the column of each entry."""
+        with _rows(self._handle) as (starts, columns):
+            return starts.copy(), columns.copy()
+
+    def values(self, to_write: bool = False) -> np.ndarray:
+        """A view, which is the same object while PETSc keeps them in the same place."""
+        take, give_back = self._calls[2:] if to_write else self._calls[:2]
+        code = take()
+        address = self._pointer.value
+        if code := code or give_back():  # which tells PETSc that they change
+            raise PETSc.Error(code)
+        if address != self._address:
+            self._address, self._values = address, _view(address, self._count, np.float64)
+        return self._values
+
+
+def holds_only_zeros(matrix: Any) -> bool:
+    """Whether this rank's rows of an assembled AIJ matrix do; False for any other."""
+    if not is_handled(matrix):
+        return False
+    if matrix.getType() == "seqaij":
+        return matrix.norm(PETSc.NormType.INFINITY) == 0
+    return not any(Sequential(half).values().any() for half, _ in halves(matrix))
+
+
+@contextmanager
+def _rows(half: Handle) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     rows, starts, columns, done = ctypes.c_int32(), Handle(), Handle(), ctypes.c_int()
     arguments = half, 0, 0, 0, *map(ctypes.byref, (rows, starts, columns, done))
     call("MatGetRowIJ", *arguments)
     try:
-        first = _view(starts.value, rows.value + 1, np.int32).copy()
-        return first, names[_view(columns.value, first[-1], np.int32)]
+        first = _view(starts.value, rows.value + 1, np.int32)
+        yield first, _view(columns.value, first[-1], np.int32)
     finally:
         call("MatRestoreRowIJ", *arguments)
-
-
-@contextmanager
-def values(parts: list[Handle], sizes: list[int]) -> Iterator[list[np.ndarray]]:
-    """The values of sequential matrices, to write in."""
-    pointers = [Handle(get("MatSeqAIJGetArray", part, Handle)[0]) for part in parts]
-    try:
-        yield [_view(p.value, n, np.float64) for p, n in zip(pointers, sizes, strict=True)]
-    finally:
-        for part, pointer in zip(parts, pointers, strict=True):
-            call("MatSeqAIJRestoreArray", part, ctypes.byref(pointer))
 
 
 def _view(address: int | None, count: int, kind: Any) -> np.ndarray:

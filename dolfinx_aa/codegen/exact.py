@@ -12,7 +12,8 @@ from dolfinx_aa.codegen.graph import Graph
 COMPARISONS = {"<", "<=", ">", ">=", "==", "!="}
 _TWO_SIDED = {"fmin", "fmax", "asin", "acos", "acosh", "atanh", "atan2"}  # no safe half-line
 _POSITIVE_DOMAIN = {"sqrt": 0, "log": 0, "pow": 0, "yn": 1}  # by the argument that it limits
-_VECTORISED = {"exp", "log", "sin", "cos", "pow"}  # these round differently from the C library's
+# These round differently from the C library's.
+_VECTORISED = {"exp", "log", "sin", "cos", "pow", "sinh", "cosh", "tanh"}
 _CLEAR_OF_ZERO = 1e-8  # below this, x/√(x² + δ) is a sign in disguise
 
 

@@ -2,7 +2,8 @@
 
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,11 @@ from dolfinx_aa import compat
 from dolfinx_aa.codegen import aij
 from dolfinx_aa.codegen.check import require_agreement, require_known_maps
 from dolfinx_aa.codegen.kernel import Kernel
-from dolfinx_aa.codegen.positions import Constraints, Piece, Positions
+from dolfinx_aa.codegen.positions import Constraints, Piece, Positions, Recipe
 from dolfinx_aa.codegen.source import Integral, known_dolfinx
 from dolfinx_aa.codegen.vector import agreed_integrals
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.jit import Unsupported
+from dolfinx_aa.jit import Unsupported, all_of
 from dolfinx_aa.jit.native import Native
 
 _CHECKED_ENTRIES = 30_000  # of element matrices, for each integral and rank
@@ -40,7 +41,6 @@ class MatrixAssembler:
 
     @known_dolfinx()
     def __init__(self, ranks: Collective, blocks: Sequence[Sequence[Any]]) -> None:
-        self._call = Native(ranks, "codegen/positions.c")
         forms = {
             (i, j): form
             for i, row in enumerate(blocks)
@@ -51,9 +51,13 @@ class MatrixAssembler:
         if tuple(len({place[axis] for place in forms}) for axis in (0, 1)) != self._shape:
             raise Unsupported("a whole row or column of its blocks is None")
         integrals = {place: agreed_integrals(ranks, form) for place, form in forms.items()}
+        makers: list[Callable[[], Any]] = [partial(Native, ranks, "codegen/positions.c")]
+        for place, form in forms.items():
+            makers += [partial(Kernel, ranks, form, i, "jacobian") for i in integrals[place]]
+        made = iter(all_of(makers))
+        self._call: Native = next(made)
         self._fused: Fused = {
-            place: (form, [Kernel(ranks, form, i, "jacobian") for i in integrals[place]])
-            for place, form in forms.items()
+            place: (form, [next(made) for _ in integrals[place]]) for place, form in forms.items()
         }
         self.work = sum(k.work for _, kernels in self._fused.values() for k in kernels)
         for place, (form, kernels) in self._fused.items():
@@ -84,6 +88,10 @@ class MatrixAssembler:
                 block.zeroEntries()
         matrix.assemble()
         return True
+
+    def recipe(self, matrix: Any) -> Recipe | None:
+        """The last assembly, for C code to repeat, if it was of this matrix on one rank."""
+        return self._whole.recipe(matrix)
 
     def _check(
         self, ranks: Collective, form: Any, integrals: list[Integral], kernels: list[Kernel]
@@ -160,6 +168,12 @@ class _Filler:
             constants += [compat.pack_constants(form)] * len(kernels)
         positions.fill(matrix, constants)
         return True
+
+    def recipe(self, matrix: Any) -> Recipe | None:
+        if self._positions is None or not (self._positions.is_usable and self._has_diagonal):
+            return None
+        forms = [form for form, kernels in self._fused.values() for _ in kernels]
+        return self._positions.recipe(matrix, forms)
 
     def _keep_stock_pattern(self, ranks: Collective, matrix: Any) -> None:
         """DOLFINx stores stray zeros for a facet's missing side, and may need their room."""

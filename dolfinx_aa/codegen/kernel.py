@@ -1,6 +1,7 @@
 """One integral's fused kernel, bound to its mesh entities."""
 
 import ctypes
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -12,7 +13,9 @@ from dolfinx_aa.codegen.source import Integral, known_dolfinx
 from dolfinx_aa.codegen.spaces import cells_on, on_cells, signs_of
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported, compiler
-from dolfinx_aa.jit.native import address
+from dolfinx_aa.jit.native import address, function_address, words
+
+_NO_PATTERN = [None] * 3
 
 
 class Kernel:
@@ -56,7 +59,6 @@ class Kernel:
         self._scratch = np.empty(ctypes.c_int64.in_dll(library, "scratch_size").value)
         self._function = library.assemble
         self._function.restype = None
-        self._function.argtypes = [ctypes.c_int64] + 9 * [ctypes.c_void_p]
         self._arrays = [native.mesh.geometry.x, *(w.x.array for w in native.coefficients)]
         self._copies: list[tuple[np.ndarray, np.ndarray]] = []
         self._lacks_rows = False
@@ -64,17 +66,44 @@ class Kernel:
             self._allow_missing_cells(library, integral)
         self._tables = [_addresses(self._maps), _addresses(self._arrays)]
         fixed = _addresses([self._groups, *self._tables, self._scratch]).tolist()
-        self._fixed = len(self._groups), *fixed
+        self._fixed: tuple[Any, ...] = (
+            ctypes.c_int64(len(self._groups)),
+            *map(ctypes.c_void_p, fixed),
+        )
 
     def add_to(self, out: np.ndarray, constants: np.ndarray, *pattern: np.ndarray) -> None:
         """Add the integral to a local vector, or to the values of a matrix with this pattern."""
         for copy, values in self._copies:
             copy[:] = values
         target = _padded(len(out), self._signature.test.block) if self._lacks_rows else out
-        extra = [*map(address, (*pattern, self._cells) if pattern else ()), None, None, None]
-        self._function(*self._fixed, address(constants), address(target), *extra[:3])
+        extra = [*map(_pointer, (*pattern, self._cells)), None][:3] if pattern else _NO_PATTERN
+        self._function(*self._fixed, _pointer(constants), _pointer(target), *extra)
         if self._lacks_rows:
             out += target
+
+    def adder(self, rows: np.ndarray, offsets: np.ndarray) -> Callable[[np.ndarray], None]:
+        """`add_to` for one matrix, as a function of the constants."""
+        function, fixed, copies = self._function, self._fixed, self._copies
+        rest = *map(_pointer, (rows, offsets, self._cells)), None
+
+        def add(constants: np.ndarray, _kept: Any = (rows, offsets)) -> None:
+            for copy, values in copies:
+                copy[:] = values
+            function(*fixed, _pointer(constants), *rest)
+
+        return add
+
+    def call(self, constants: np.ndarray, out: np.ndarray, *offsets: np.ndarray) -> list[int]:
+        """`add_to` for C code to make, as in `Native.call`.
+
+        Raises:
+            Unsupported: It needs Python's help.
+        """
+        if self._copies or self._lacks_rows:
+            raise Unsupported("a submesh lies on one side of its facets only")
+        rest = (*offsets, self._cells) if offsets else ()
+        fixed = (each.value or 0 for each in self._fixed)
+        return words(function_address(self._function), *fixed, constants, out, *rest)
 
     def nodes(self) -> list[tuple[np.ndarray, int]]:
         """Of the test and the trial space: the nodes of each entity, and the block size."""
@@ -132,6 +161,10 @@ def _require_plain(form: Any, integral: Integral, target: Target) -> None:
 def _padded(size: int, block: int) -> np.ndarray:
     """Zeros, with room for node -1 before them."""
     return np.ndarray(size, float, np.zeros(block + size + 1), offset=8 * block)
+
+
+def _pointer(array: np.ndarray) -> ctypes.c_void_p | None:
+    return ctypes.c_void_p(address(array)) if array.size else None
 
 
 def _addresses(arrays: list[np.ndarray]) -> np.ndarray:

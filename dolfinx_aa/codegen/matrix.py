@@ -3,6 +3,7 @@
 These only ever stand in for P, so they can change the iteration count and never the answer.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from dolfinx_aa.codegen.emitter import SLICE, Target
 from dolfinx_aa.codegen.kernel import Kernel
 from dolfinx_aa.codegen.vector import agreed_integrals
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.jit import Unsupported
+from dolfinx_aa.jit import Unsupported, all_of
 from dolfinx_aa.jit.native import Native
 
 _SORTED_ROWS = 512
@@ -27,7 +28,8 @@ class FusedForm:
 
     def __init__(self, ranks: Collective, form: Any, target: Target) -> None:
         self.form = form
-        self.kernels = [Kernel(ranks, form, i, target) for i in agreed_integrals(ranks, form)]
+        integrals = agreed_integrals(ranks, form)
+        self.kernels = all_of(partial(Kernel, ranks, form, i, target) for i in integrals)
 
     def add_to(self, out: np.ndarray, *pattern: np.ndarray) -> None:
         """Add this rank's contributions to ``out``."""

@@ -1,11 +1,12 @@
 """Lets fused kernels add straight into the arrays of one PETSc AIJ matrix."""
 
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_aa import libpetsc
+from dolfinx_aa import compat, libpetsc
 from dolfinx_aa.codegen import aij
 from dolfinx_aa.codegen.kernel import Kernel
 from dolfinx_aa.collective import Collective
@@ -28,6 +29,28 @@ class Constraints(NamedTuple):
     rows: np.ndarray
     columns: np.ndarray
     diagonal: np.ndarray
+
+
+class Recipe(NamedTuple):
+    """One rank's assembly into a sequential matrix, for C code to make.
+
+    Attributes:
+        view: The matrix.
+        values: Its entries.
+        calls: Those that add to them, as in `Native.call`.
+        constants: Each form, and the array from which the calls read its constants.
+        zeroed: The entries in Dirichlet rows and columns.
+        ones: Those of them on the diagonal.
+        arrays: All else that the calls point to.
+    """
+
+    view: aij.Sequential
+    values: np.ndarray
+    calls: list[list[int]]
+    constants: list[tuple[Any, np.ndarray]]
+    zeroed: np.ndarray
+    ones: np.ndarray
+    arrays: Any
 
 
 class Positions:
@@ -72,7 +95,8 @@ class Positions:
         self._ghost_values = np.zeros(len(self._ghost_columns))
         patterns = self._patterns()
         self._starts = [starts for starts, _ in patterns]
-        self._addresses: list[int] = []
+        self._views = [aij.Sequential(half) for half, _ in self._halves]
+        self._arrays: list[Any] = [None]
         self.is_usable = not ranks.any(not self._locate(patterns, buckets))
 
     def constrain(self, constraints: Constraints) -> bool:
@@ -82,7 +106,8 @@ class Positions:
         columns[: len(constraints.columns)] = constraints.columns
         self._zeroed = [np.zeros(0, int)] * len(self._starts)
         self._ones = np.zeros(0, int)
-        if not rows.any() and not columns.any():
+        self._is_constrained = bool(rows.any() or columns.any())
+        if not self._is_constrained:
             return True
         patterns = self._patterns()
         self._zeroed = [
@@ -99,26 +124,42 @@ class Positions:
 
     def fill(self, matrix: Any, constants: list[np.ndarray]) -> None:
         """Assemble, with each piece's constants and the last constraints. Collective."""
-        parts, sizes = [half for half, _ in self._halves], [s[-1] for s in self._starts[:-1]]
-        with aij.values(parts, sizes) as owned:
-            arrays = [*owned, self._ghost_values]
-            if (addresses := [array.ctypes.data for array in arrays]) != self._addresses:
-                self._addresses, self._table = addresses, self._row_addresses(arrays)
-                self._table[:, 1] -= 8 * _HALF
-            for array in arrays:
-                array.view(np.uint8).fill(0)
-            for piece, offsets, c in zip(self._pieces, self._offsets, constants, strict=True):
-                piece.kernel.add_to(self._table[piece.rows], c, offsets)
+        arrays = [*(view.values(to_write=True) for view in self._views), self._ghost_values]
+        if not all(map(operator.is_, arrays, self._arrays)):
+            self._arrays, table = arrays, self._row_addresses(arrays)
+            table[:, 1] -= 8 * _HALF
+            self._bytes = [array.view(np.uint8) for array in arrays if array.size]
+            self._adders = [
+                piece.kernel.adder(table[piece.rows], offsets)
+                for piece, offsets in zip(self._pieces, self._offsets, strict=True)
+            ]
+        for array in self._bytes:
+            array.fill(0)
+        for add, values in zip(self._adders, constants, strict=True):
+            add(values)
+        if self._is_constrained:
             for array, zeroed in zip(arrays, self._zeroed, strict=True):
                 array[zeroed] = 0.0
-            owned[0][self._ones] = 1.0
+            arrays[0][self._ones] = 1.0
         if len(self._ghost_values):
             entries = self._ghost_pattern[0], self._ghost_columns, self._ghost_values
             matrix.setValuesIJV(*entries, PETSc.InsertMode.ADD, self._rows[self._ghosts])
         matrix.assemble()
-        if len(parts) > 1:  # a rank that does not know of a condition may have added to its row
-            with aij.values(parts[:1], sizes[:1]) as (near,):
-                near[self._ones] = 1.0
+        if len(self._views) > 1:  # a rank that does not know of a condition may add to its row
+            self._views[0].values(to_write=True)[self._ones] = 1.0
+
+    def recipe(self, matrix: Any, forms: list[Any]) -> Recipe | None:
+        """The last `fill`, if it was of this matrix, given the form of each piece."""
+        if len(self._views) > 1 or self._arrays[0] is None or not self._views[0].is_view_of(matrix):
+            return None
+        table = self._row_addresses(self._arrays)
+        constants = {id(form): (form, compat.pack_constants(form)) for form in forms}
+        calls = [
+            piece.kernel.call(constants[id(form)][1], table[piece.rows], offsets)
+            for piece, offsets, form in zip(self._pieces, self._offsets, forms, strict=True)
+        ]
+        entries = self._zeroed[0], self._ones, (self, table)
+        return Recipe(self._views[0], self._arrays[0], calls, [*constants.values()], *entries)
 
     def _buckets(self, piece: Piece) -> tuple[Any, ...]:
         """The arguments that both functions of positions.c take about a piece's rows."""

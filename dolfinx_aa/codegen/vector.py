@@ -4,7 +4,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from dolfinx_aa import compat
 from dolfinx_aa.codegen.check import require_agreement, require_known_maps
@@ -33,6 +32,11 @@ def agreed_integrals(ranks: Collective, form: Any) -> list[Integral]:
 class VectorAssembler:
     """Adds a compiled linear form to a local array. Construction is collective.
 
+    Args:
+        ranks: Those of its mesh.
+        form: The form.
+        why_stock: If given, nothing is fused.
+
     Attributes:
         kernels: The fused integrals.
         stock: A form of the other integrals, or None.
@@ -40,18 +44,26 @@ class VectorAssembler:
         remarks: What makes the fused kernels slower than they could be on this machine.
     """
 
-    def __init__(self, ranks: Collective, form: Any, enabled: bool = True) -> None:
+    def __init__(self, ranks: Collective, form: Any, why_stock: str = "") -> None:
         self._form, self._ranks = form, ranks
         self.kernels: list[Kernel] = []
         self.notes: list[str] = []
         self.remarks: list[str] = []
-        self.stock = form
+        self.stock, dofmap = form, form.function_spaces[0].dofmap
+        self._size = (
+            dofmap.index_map.size_local + dofmap.index_map.num_ghosts
+        ) * dofmap.index_map_bs
         try:
-            if not enabled:
-                raise Unsupported("fused=False was given")
+            if why_stock:
+                raise Unsupported(why_stock)
             self._fuse()
         except Unsupported as refusal:
             self.kernels, self.stock, self.notes = [], form, [f"the whole form: {refusal}"]
+
+    def fits(self, out: np.ndarray) -> bool:
+        """Whether something is fused, and a user's array can take it."""
+        is_plain = out.dtype == np.float64 and out.flags.c_contiguous and out.flags.writeable
+        return is_plain and out.shape == (self._size,) and bool(self.kernels)
 
     def add_to(self, out: np.ndarray) -> None:
         """Add this rank's contributions to ``out``, which has owned and ghost entries."""
@@ -62,7 +74,7 @@ class VectorAssembler:
         for kernel in kernels:
             kernel.add_to(out, constants)
         if stock is not None:
-            fem.assemble_vector(out, stock, constants)
+            compat.add_to_vector(out, stock, constants)
 
     @known_dolfinx()
     def _fuse(self) -> None:
@@ -100,11 +112,8 @@ class VectorAssembler:
         self._check(compat.form_of(self._form, sample), kernels, None)
 
     def _check(self, reference: Any, kernels: list[Kernel], stock: Any) -> None:
-        dofmap = self._form.function_spaces[0].dofmap
-        size = (dofmap.index_map.size_local + dofmap.index_map.num_ghosts) * dofmap.index_map_bs
-
         def assembled(kernels: list[Kernel], stock: Any) -> np.ndarray:
-            self._add(out := np.zeros(size), kernels, stock)
+            self._add(out := np.zeros(self._size), kernels, stock)
             return out
 
         ways = partial(assembled, [], reference), partial(assembled, kernels, stock)

@@ -13,6 +13,7 @@ class Configuration:
 
     Attributes:
         options: The result. It stays the same object until something changes.
+        names: Those of all entries that have been seen under the prefix, without it.
         operator_options: PETSc options for the solver of a pinned operator.
     """
 
@@ -20,10 +21,15 @@ class Configuration:
         self.options = Options().updated(keywords)
         self.operator_options: dict[str, Any] = {}
         self._seen: dict[str, Any] = {}
+        self.names: set[str] = set()
+        self._database = PETSc.Options()
 
     def read_petsc(self, prefix: str) -> None:
         """Apply the entries under ``prefix`` that are new since the last call."""
-        entries = {k: v for k, v in PETSc.Options().getAll().items() if k.startswith(prefix)}
+        entries = {k: v for k, v in self._database.getAll().items() if k.startswith(prefix)}
+        if entries == self._seen:
+            return
+        self.names |= {key.removeprefix(prefix) for key in entries}
         new = {k: v for k, v in entries.items() if k not in self._seen or self._seen[k] != v}
         for_operator = {k: v for k, v in new.items() if k.startswith(prefix + SOLVER_PREFIX)}
         own = {k: v for k, v in new.items() if k not in for_operator}

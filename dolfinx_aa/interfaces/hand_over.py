@@ -1,10 +1,10 @@
 """The settings of a SNES that only PETSc's own solver can honour."""
 
+from collections.abc import Container
 from typing import Any
 
-from petsc4py import PETSc
-
 from dolfinx_aa import compat, libpetsc
+from dolfinx_aa.explanation import HANDED_OVER
 from dolfinx_aa.interfaces.snes_reasons import Code, reason_of
 from dolfinx_aa.libpetsc import Flag, Handle, Int
 from dolfinx_aa.result import Result, Timings
@@ -15,8 +15,16 @@ _FINITE_DIFFERENCES = "SNESComputeJacobianDefault", "SNESComputeJacobianDefaultC
 _RESIDUALS_PER_ITERATION, _AMPLE_RESIDUALS = 4, 1000
 
 
-def why_petsc(snes: Any, kind: str | None) -> str | None:
-    """Why PETSc must solve this, if it must. ``kind`` is the SNES type that the script chose."""
+def why_petsc(snes: Any, kind: str | None, options: Container[str]) -> str | None:
+    """Why PETSc must solve this, if it must.
+
+    Args:
+        snes: The user's.
+        kind: The type that the script chose for it.
+        options: The names of its PETSc options, without their prefix.
+    """
+    if any(name in options for name in _JACOBIAN_TESTS):
+        return "it tests the Jacobian"
     if compat.has_bounds(snes, kind):
         return "the problem has bounds"
     if kind not in _NEWTON_TYPES:
@@ -29,30 +37,26 @@ def why_petsc(snes: Any, kind: str | None) -> str | None:
 
 
 def _jacobian_settings(snes: Any) -> str | None:
-    if any(libpetsc.get("SNESGetUseMatrixFree", snes, Flag, Flag)) or snes.getUseMF():
+    handle = Handle(snes.handle)
+    if any(libpetsc.get("SNESGetUseMatrixFree", handle, Flag, Flag)) or snes.getUseMF():
         return "its Jacobian is matrix-free"
-    function = libpetsc.get("SNESGetJacobian", snes, *4 * [Handle])[2]
+    function = libpetsc.get("SNESGetJacobian", handle, Handle, Handle, Handle, Handle)[2]
     if function is None or function in map(libpetsc.address, _FINITE_DIFFERENCES):
         return "its Jacobian comes from finite differences"
-    if any(
-        libpetsc.get(f"SNESGetLag{n}", snes, Int) != [1] for n in ("Jacobian", "Preconditioner")
-    ):
+    lags = libpetsc.get("SNESGetLagJacobian", handle, Int)
+    if lags + libpetsc.get("SNESGetLagPreconditioner", handle, Int) != [1, 1]:
         return "it lags the Jacobian or the preconditioner"
     if snes.getUseEW():
         return "it sets its own forcing terms (snes_ksp_ew)"
-    if any(map(PETSc.Options(snes.getOptionsPrefix()).hasName, _JACOBIAN_TESTS)):
-        return "it tests the Jacobian"
     return None
 
 
 def _line_search_settings(snes: Any) -> str | None:
     search = libpetsc.line_search(snes)
-    if (kind := libpetsc.line_search_type(snes)) in ("nleqerr", "shell"):
+    if (kind := libpetsc.line_search_type(snes, search)) in ("nleqerr", "shell"):
         return f"its line search is {kind}"
-    if any(
-        libpetsc.get(f"SNESLineSearchGet{when}Check", search, Handle, Handle)[0]
-        for when in ("Pre", "Post")
-    ):
+    before = libpetsc.get("SNESLineSearchGetPreCheck", search, Handle, Handle)[0]
+    if before or libpetsc.get("SNESLineSearchGetPostCheck", search, Handle, Handle)[0]:
         return "its line search has a pre-check or a post-check"
     if kind not in ("basic", "none") and libpetsc.get("SNESGetObjective", snes, Handle, Handle)[0]:
         return "its line search has an objective"
@@ -87,7 +91,7 @@ def petsc_result(snes: Any, why: str, seconds: float) -> Result:
         operator=snes.getType(),
         operators=(snes.getType(),),
         evaluator="stock",
-        evaluator_note=f"left to PETSc: {why}",
+        evaluator_note=f"{HANDED_OVER}: {why}",
         predictor_order=0,
         reductions=0,
         ghost_exchanges=0,

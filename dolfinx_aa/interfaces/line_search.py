@@ -1,6 +1,7 @@
 """Runs the user's own PETSc line search on our residual."""
 
 import ctypes
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,9 @@ from dolfinx_aa import libpetsc
 from dolfinx_aa.interfaces.snes_reasons import reason_of
 from dolfinx_aa.problem.callbacks import read, write
 from dolfinx_aa.result import Reason
+
+_LIMITS_FACTOR = PETSc.Sys.getVersion() >= (3, 24)  # before, its largest step was a length
+_ARMIJO_MARGIN = 1e-6
 
 
 class _Search:
@@ -90,3 +94,15 @@ class PetscLineSearch:
         stand_in.setMaxFunctionEvaluations(2**31 - 1)
         self._objects = [stand_in, matrix, *vectors]
         return self._objects
+
+
+def sure_steps(search: libpetsc.Handle, kind: str | None) -> tuple[float, float]:
+    """A line search takes any full step that scales ‖F‖ by less than this, and is no longer."""
+    real = libpetsc.Real
+    if kind != "bt" or libpetsc.get("SNESLineSearchGetDefaultMonitor", search, libpetsc.Handle)[0]:
+        return 0.0, 0.0
+    (alpha,) = libpetsc.get("SNESLineSearchBTGetAlpha", search, real)
+    limit = libpetsc.get("SNESLineSearchGetTolerances", search, *5 * [real], libpetsc.Int)[1]
+    if _LIMITS_FACTOR:
+        limit = math.inf if limit >= 1 else 0.0
+    return math.sqrt(max(1 - 2 * alpha - _ARMIJO_MARGIN, 0)), limit

@@ -30,15 +30,17 @@ class NewtonCallbacks(Callbacks):
     Args:
         solver: Has `NewtonSolver`'s attributes. The user's hooks are given it.
         comm: Its communicator.
+        ksp: Its linear solver.
         hooks: The script's callbacks.
         u: The unknown.
     """
 
-    def __init__(self, solver: Any, comm: Any, hooks: Hooks, u: Any) -> None:
+    def __init__(self, solver: Any, comm: Any, ksp: Any, hooks: Hooks, u: Any) -> None:
         self._solver, self._hooks, self._u = solver, hooks, u
-        self.comm, self.ksp = comm, solver.krylov_solver
+        self.comm = comm
+        self.take_ksp(ksp)
         self.prefix = self.ksp.getOptionsPrefix() or ""
-        self.functions, self.vector = [u], u.x.petsc_vec
+        self.functions, self.vector, self.matrix = [u], u.x.petsc_vec, hooks.matrix
         self._ranks = Collective(self.comm)
 
         owner = getattr(hooks.residual, "__self__", None)
@@ -53,6 +55,7 @@ class NewtonCallbacks(Callbacks):
             )
             if hooks.update is not None:  # it may move the Dirichlet entries, which needs lifting
                 self.forms = None
+        self.can_fill = self.forms is not None and self.forms.jacobian is not None
 
     def request(self) -> Request:
         """The solver's settings, as the solve takes them."""
@@ -77,32 +80,27 @@ class NewtonCallbacks(Callbacks):
         return read(self._solver.b)
 
     def jacobian(self, x: np.ndarray, fill: Callable[[Any], bool]) -> Any:
-        hooks, matrix = self._hooks, self._solver.A
-        self.bring_user_state_to(x)
-        if self.forms is not None:
-            self._enter(x)
-        if not fill(matrix):
+        hooks = self._hooks
+        self.matrix = matrix = self._solver.A
+        if not (self.can_fill and fill(matrix)):
+            if self.forms is not None:
+                self._enter(x)
             self._ranks.call(hooks.jacobian, self.vector, matrix)
         if hooks.preconditioner is not None:
             self._ranks.call(hooks.preconditioner, self.vector, hooks.preconditioner_matrix)
-        self._prefer_pivoting(hooks.preconditioner_matrix or matrix)
         self.ksp.setOperators(matrix, hooks.preconditioner_matrix or matrix)
         return matrix
 
     def store(self, x: np.ndarray, residual: np.ndarray | None) -> None:
-        self.bring_user_state_to(x)
         if residual is not None:
             write(self._solver.b, residual)
         write(self.vector, x)
-        self._u.x.scatter_forward()
+        if self._ranks.size > 1:
+            self._u.x.scatter_forward()
 
-    def has_null_space(self) -> bool:
-        matrix = self._hooks.matrix
-        return matrix is not None and bool(matrix.getNullSpace().handle)
-
-    def _prefer_pivoting(self, matrix: Any) -> None:
+    def prepare_ksp(self, matrix: Any) -> None:
         """PETSc's own LU is quickest when small or in 2D, but fails on a saddle point."""
-        pc = self.ksp.getPC()
+        pc, matrix = self.ksp.getPC(), self._hooks.preconditioner_matrix or matrix
         if pc.getType() == "lu" and not pc.getFactorSolverType():
             diagonal = matrix.getDiagonal()
             is_saddle_point = self._ranks.any(not read(diagonal).all())

@@ -11,16 +11,20 @@ from petsc4py import PETSc
 
 from dolfinx_aa.checks import require_integer, require_number
 from dolfinx_aa.collective import Collective
+from dolfinx_aa.interfaces.attributes import warn_if_misspelt, with_options
 from dolfinx_aa.interfaces.configuration import Configuration
 from dolfinx_aa.interfaces.newton_callbacks import NewtonCallbacks
 from dolfinx_aa.interfaces.newton_hooks import Hooks, create_jacobian_matrix, create_residual_vector
 from dolfinx_aa.nonlinear.solver import Solver
-from dolfinx_aa.options import NAMES
 from dolfinx_aa.petsc_options import petsc_options_set
 from dolfinx_aa.problem.validation import compile_on, require_unknown
 from dolfinx_aa.result import ConvergenceError, Result
 
+_SETTINGS = ["atol", "rtol", "max_it", "convergence_criterion", "relaxation_parameter"]
+_SETTINGS += ["report", "error_on_nonconvergence"]
 
+
+@with_options()
 class AndersonImplicitizedSolver:
     """Solves F(u) = 0 by u ← u - P⁻¹F(u) under Anderson acceleration.
 
@@ -81,7 +85,7 @@ class AndersonImplicitizedSolver:
                 exception ``u`` is as it came in.
         """
         self._check_settings(u)
-        callbacks = NewtonCallbacks(self, self._comm, self._hooks, u)
+        callbacks = NewtonCallbacks(self, self._comm, self._ksp, self._hooks, u)
         configuration = self._configuration
         configuration.read_petsc(callbacks.prefix)
         if u is not self._unknown:
@@ -148,16 +152,10 @@ class AndersonImplicitizedSolver:
         """Have ``c(solver, r)`` return (norm, converged) for the residual or the increment."""
         self._hooks.check = c
 
-    def __getattr__(self, name: str) -> Any:
-        if name in NAMES:
-            return getattr(self._configuration.options, name)
-        return super().__getattribute__(name)
-
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in NAMES:
-            self._configuration.options = self._configuration.options.updated({name: value})
-        else:
-            super().__setattr__(name, value)
+        if "_ksp" in self.__dict__ and name not in self.__dict__ and not hasattr(type(self), name):
+            warn_if_misspelt(name, _SETTINGS)
+        super().__setattr__(name, value)
 
     def __del__(self) -> None:
         if "_created" in self.__dict__:
@@ -196,9 +194,15 @@ class AndersonImplicitizedSolver:
         comm = u.function_space.mesh.comm
         if MPI.Comm.Compare(self._comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
             raise ValueError("comm is not the communicator of u's mesh. Pass mesh.comm.")
-        residual = getattr(self._problem, "L", None)
+        residual, configuration = getattr(self._problem, "L", None), self._configuration
         if callbacks.forms is not None:
             jacobian = callbacks.forms.jacobian_diagonal and callbacks.forms.jacobian_diagonal[0]
-            require_unknown(Collective(comm), u, callbacks.forms.residual[0], jacobian, self.fused)
+            require_unknown(
+                Collective(comm),
+                u,
+                callbacks.forms.residual[0],
+                jacobian,
+                configuration.options.fused,
+            )
         elif isinstance(residual, fem.Form) and self.b.getSize() != u.x.petsc_vec.getSize():
             raise ValueError("u is in another function space than the problem. Pass its unknown.")

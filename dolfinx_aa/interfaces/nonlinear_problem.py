@@ -8,8 +8,10 @@ from petsc4py import PETSc
 
 from dolfinx_aa import compat
 from dolfinx_aa.collective import Collective
+from dolfinx_aa.interfaces.attributes import with_options
 from dolfinx_aa.interfaces.snes import AndersonSNES
-from dolfinx_aa.petsc_options import petsc_options_set
+from dolfinx_aa.petsc_options import has_been_read, petsc_options_set
+from dolfinx_aa.problem.callbacks import write
 from dolfinx_aa.problem.validation import compile_on, require_unknown
 from dolfinx_aa.result import Result
 
@@ -17,6 +19,7 @@ StockProblem: Any = fem.petsc.NonlinearProblem
 _STOCK_KEYWORDS = frozenset(inspect.signature(StockProblem.__init__).parameters)
 
 
+@with_options(StockProblem.__init__)
 class NonlinearProblem(StockProblem):
     """DOLFINx's `NonlinearProblem`, whose ``solver`` is a PETSc SNES of type `AndersonSNES`.
 
@@ -37,6 +40,7 @@ class NonlinearProblem(StockProblem):
             )
         own = {key: keywords.pop(key) for key in set(keywords) - _STOCK_KEYWORDS}
         self._context = context = AndersonSNES(**own)
+        self._configuration = context._configuration
         context.setUnknown(u)
         prefix = keywords.get("petsc_options_prefix", "")
         given = dict(keywords.get("petsc_options") or {})
@@ -50,6 +54,7 @@ class NonlinearProblem(StockProblem):
         with petsc_options_set(context._lent_options, override=True):
             context._configuration.read_petsc(prefix)
             super().__init__(F, u, **keywords)
+            self._is_serial = self._snes.comm.size == 1
             self._check_forms(u)
             context.setFromOptions(self._snes)
             # A VI solver gets its bounds later, and would lose its options by a change of type.
@@ -57,6 +62,8 @@ class NonlinearProblem(StockProblem):
                 self._snes
             ):
                 context._attach(self._snes)
+            lent = context._lent_options.items()
+            context._late_options = {k: v for k, v in lent if not has_been_read(k)}
 
     @property
     def result(self) -> Result | None:
@@ -71,7 +78,7 @@ class NonlinearProblem(StockProblem):
                 ``PETSc.Error`` too. After any exception ``u`` is as it came in.
         """
         snes, context = self._snes, self._context
-        with petsc_options_set(context._lent_options):
+        with petsc_options_set(context._late_options):
             if why := context._why_petsc(snes):
                 context._hand_over(snes, why, super().solve)
                 return self.u
@@ -79,12 +86,16 @@ class NonlinearProblem(StockProblem):
                 context._attach(snes)
             self._check_unknown()
             self._solve()
-        for part in self.x.getNestSubVecs() if self.x.getType() == "nest" else [self.x]:
-            part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
+        if not self._is_serial:
+            for part in self.x.getNestSubVecs() if self.x.getType() == "nest" else [self.x]:
+                part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
         return self.u
 
     def _solve(self) -> None:
-        fem.petsc.assign(self.u, self.x)
+        if self._is_serial and isinstance(self.u, fem.Function):
+            write(self.x, self.u.x.array)
+        else:
+            fem.petsc.assign(self.u, self.x)
         caught = self._context._caught = list[BaseException]()
         try:
             self._snes.solve(None, self.x)
@@ -105,8 +116,10 @@ class NonlinearProblem(StockProblem):
 
     def _check_unknown(self) -> None:
         """Not at construction: a callback set afterwards may be what ties F to u."""
+        if self._is_checked:
+            return
         is_stock = compat.stock_arguments(self._snes.getFunction()[1], "assemble_residual")
-        if not self._is_checked and is_stock and isinstance(self.F, fem.Form):
+        if is_stock and isinstance(self.F, fem.Form):
             ranks = Collective(self.u.function_space.mesh.comm)
             require_unknown(ranks, self.u, self.F, None, False)
         self._is_checked = True

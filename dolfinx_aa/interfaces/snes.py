@@ -1,13 +1,15 @@
 """The solve as a PETSc SNES type."""
 
+import textwrap
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx_aa import compat, libpetsc
+from dolfinx_aa import compat, explanation, libpetsc
 from dolfinx_aa.collective import Collective
+from dolfinx_aa.interfaces.attributes import with_options
 from dolfinx_aa.interfaces.configuration import Configuration
 from dolfinx_aa.interfaces.hand_over import petsc_result, why_petsc
 from dolfinx_aa.interfaces.line_search import PetscLineSearch
@@ -30,6 +32,7 @@ class SnesConvergenceError(ConvergenceError, PETSc.Error):
         return str(self.result)
 
 
+@with_options()
 class AndersonSNES:
     """The context of ``-snes_type python -snes_python_type dolfinx_aa.AndersonSNES``.
 
@@ -53,6 +56,7 @@ class AndersonSNES:
         # PETSc would wrap an exception, so `NonlinearProblem.solve` has it put here instead.
         self._caught: list[BaseException] | None = None
         self._lent_options: dict[str, Any] = {}
+        self._late_options: dict[str, Any] = {}  # those of them that nothing has read yet
 
     def setUnknown(self, u: Any) -> None:
         """Name the Function, or the list of them, that the solution vector stands for.
@@ -80,7 +84,7 @@ class AndersonSNES:
     def solve(self, snes: Any, b: Any, x: Any) -> None:
         """Called by PETSc."""
         try:
-            with petsc_options_set(self._lent_options):
+            with petsc_options_set(self._late_options if self._caught is None else {}):
                 self._solve(snes, b, x)
         except BaseException as error:
             if self._caught is not None:
@@ -100,10 +104,10 @@ class AndersonSNES:
                 f"{n}={'adaptive' if (v := getattr(options, n)) is None else v}"
                 for n in ("depth", "predictor")
             ),
-            f"last resort: {self._petsc_type if options.operator == 'auto' else 'none'}",
+            f"last resort: {self._petsc_type}, for settings that only PETSc has",
         ]
         if result is not None:
-            lines += [f"last solve: {result}", *filter(None, [result.evaluator_note])]
+            lines += [f"last solve: {result}", *textwrap.wrap(result.explain(), 96)]
         if viewer.getType() == "ascii":
             for line in lines:
                 viewer.printfASCII(f"  {line}\n")
@@ -123,7 +127,9 @@ class AndersonSNES:
         snes.setPythonContext(self)
 
     def _why_petsc(self, snes: Any) -> str | None:
-        return why_petsc(snes, self._petsc_type if snes.getType() == "python" else snes.getType())
+        self._configuration.read_petsc(snes.getOptionsPrefix() or "")
+        kind = self._petsc_type if snes.getType() == "python" else snes.getType()
+        return why_petsc(snes, kind, self._configuration.names)
 
     def _hand_over(self, snes: Any, why: str, solve: Callable[[], Any]) -> None:
         """Give the SNES a type of PETSc's, and call ``solve``."""
@@ -132,6 +138,8 @@ class AndersonSNES:
             kind = "vinewtonrsls"
         if not self._has_warned:
             message = f"dolfinx_aa leaves this solve to PETSc: {why}."
+            if snes.comm.rank == 0:
+                explanation.report_step_down(f"{explanation.HANDED_OVER}: {why}")
             Collective(snes.comm.tompi4py()).warn(message, once=True)
             self._has_warned = True
         if kind != snes.getType():
@@ -148,14 +156,15 @@ class AndersonSNES:
             with petsc_options_set(self._newton_options, override=True):
                 libpetsc.call("SNESLineSearchSetFromOptions", libpetsc.line_search(snes))
             self._newton_options = {}
-        if why := self._why_petsc(snes):
+        if self._caught is None and (why := self._why_petsc(snes)):  # else it has been asked
             try:
                 return self._hand_over(snes, why, lambda: snes.solve(b, x))
             finally:
                 if snes.getType() != "python":
                     self._attach(snes)
-        callbacks, configuration = SnesCallbacks(snes, b, x, self._unknown), self._configuration
-        configuration.read_petsc(callbacks.prefix)
+        configuration = self._configuration
+        shows_vectors = any(name.startswith("snes_monitor_") for name in configuration.names)
+        callbacks = SnesCallbacks(snes, b, x, self._unknown, shows_vectors)
         request = callbacks.request(self._line_search)
         self.result = result = self._solver.solve(
             callbacks, request, configuration.options, configuration.operator_options

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_aa import compat, libpetsc
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.interfaces.discovery import function_held_by
-from dolfinx_aa.interfaces.line_search import PetscLineSearch
+from dolfinx_aa.interfaces.line_search import PetscLineSearch, sure_steps
 from dolfinx_aa.interfaces.snes_reasons import CODES, Code
 from dolfinx_aa.nonlinear.request import Request, Status
 from dolfinx_aa.problem.callbacks import Callbacks, StockForms, read, write
@@ -25,18 +25,21 @@ class SnesCallbacks(Callbacks):
         rhs: b in F(x) = b, or None.
         x: The solution vector.
         unknown: The function or functions behind x, if the user has named them.
+        shows_vectors: Whether PETSc's options ask for a monitor of vectors.
     """
 
-    def __init__(self, snes: Any, rhs: Any, x: Any, unknown: Any) -> None:
+    def __init__(self, snes: Any, rhs: Any, x: Any, unknown: Any, shows_vectors: bool) -> None:
         self._snes, self._rhs = snes, rhs
-        self.comm, self.ksp, self.vector = snes.comm.tompi4py(), snes.getKSP(), x
+        self.comm, self.vector = snes.comm.tompi4py(), x
+        self.take_ksp(snes.getKSP())
         self.prefix = snes.getOptionsPrefix() or ""
         self._ranks = Collective(self.comm)
         self._output, self._function = snes.getFunction()
-        self._matrix, self._preconditioner, self._jacobian = snes.getJacobian()
+        self.matrix, self._preconditioner, self._jacobian = snes.getJacobian()
         self._user_test = snes.getConvergenceTest()
         self._codes: dict[Reason, int] = {}
         self._has_monitor = self._ranks.any(snes.getMonitor())  # perhaps on one rank only
+        self._is_watched = self._has_monitor or shows_vectors
 
         residual = compat.stock_arguments(self._function, "assemble_residual")
         jacobian = compat.stock_arguments(self._jacobian, "assemble_jacobian")
@@ -50,7 +53,8 @@ class SnesCallbacks(Callbacks):
             rows = [_listed(row) for row in _listed(blocks)] or None
             self.forms = StockForms(_listed(residual["residual"]), rows, self.bcs or [])
         # The stock callback also assembles the form for the preconditioner, if there is one.
-        self._is_jacobian_alone = jacobian is not None and jacobian.get("preconditioner") is None
+        is_alone = jacobian is not None and jacobian.get("preconditioner") is None
+        self.can_fill = is_alone and self.forms is not None
 
     def request(self, line_search: PetscLineSearch) -> Request:
         """The SNES's settings, as the solve takes them."""
@@ -59,8 +63,9 @@ class SnesCallbacks(Callbacks):
         (is_forced,) = libpetsc.get("SNESGetForceIteration", snes, libpetsc.Flag)
         (divergence,) = libpetsc.get("SNESGetDivergenceTolerance", snes, libpetsc.Real)
         search = libpetsc.line_search(snes)
-        kind = libpetsc.line_search_type(snes)
+        kind = libpetsc.line_search_type(snes, search)
         takes_full_steps = kind in ("basic", "none")
+        below, longest = (math.inf, math.inf) if takes_full_steps else sure_steps(search, kind)
         return Request(
             max_it=max_it,
             min_it=int(bool(is_forced)),
@@ -73,6 +78,9 @@ class SnesCallbacks(Callbacks):
             test=self._test if self._user_test else None,
             monitor=self._monitor,
             line_search=None if takes_full_steps else partial(line_search.apply, snes),
+            full_step_below=below,
+            longest_step=longest,
+            is_watched=self._is_watched,
             raises=snes.getErrorIfNotConverged(),
             is_predictable=takes_full_steps or kind == "bt",
         )
@@ -97,17 +105,16 @@ class SnesCallbacks(Callbacks):
         return read(self._output) if self._rhs is None else read(self._output) - read(self._rhs)
 
     def jacobian(self, x: np.ndarray, fill: Callable[[Any], bool]) -> Any:
-        self.bring_user_state_to(x)
-        write(self.vector, x)
-        if self._jacobian is None:  # set from C
-            self._snes.computeJacobian(self.vector, self._matrix, self._preconditioner)
-        elif not (self._is_jacobian_alone and fill(self._matrix)):
-            self._call(self._jacobian, self.vector, self._matrix, self._preconditioner)
-        self.ksp.setOperators(self._matrix, self._preconditioner)
-        return self._matrix
+        if not (self.can_fill and fill(self.matrix)):
+            write(self.vector, x)
+            if self._jacobian is None:  # set from C
+                self._snes.computeJacobian(self.vector, self.matrix, self._preconditioner)
+            else:
+                self._call(self._jacobian, self.vector, self.matrix, self._preconditioner)
+        self.ksp.setOperators(self.matrix, self._preconditioner)
+        return self.matrix
 
     def store(self, x: np.ndarray, residual: np.ndarray | None) -> None:
-        self.bring_user_state_to(x)
         write(self.vector, x)
         if residual is not None:
             write(self._output, residual)
@@ -116,13 +123,17 @@ class SnesCallbacks(Callbacks):
     def _write_unknowns(self, x: np.ndarray) -> None:
         start = 0
         for u in self._unknowns:
-            owned = u.x.index_map.size_local * u.x.block_size
-            u.x.array[:owned] = x[start : start + owned]
-            u.x.scatter_forward()
+            values, is_serial = u.x.array, self._ranks.size == 1
+            owned = values.size if is_serial else u.x.index_map.size_local * u.x.block_size
+            values[:owned] = x[start : start + owned]
+            if not is_serial:
+                u.x.scatter_forward()
             start += owned
 
-    def has_null_space(self) -> bool:
-        return bool(self._matrix.handle and self._matrix.getNullSpace().handle)
+    def report_history(self, norms: list[float]) -> None:
+        for iteration, norm in enumerate(norms):
+            self._snes.logConvergenceHistory(norm)
+            self._snes.monitor(iteration, norm)
 
     def _call(self, callback: tuple, *leading: Any) -> Any:
         function, arguments, keywords = callback
@@ -142,7 +153,8 @@ class SnesCallbacks(Callbacks):
 
     def _monitor(self, status: Status) -> Reason | None:
         snes, (iteration, norm, *_) = self._snes, status.norms
-        self._show(status)
+        if self._is_watched:
+            self._show(status)
         snes.logConvergenceHistory(norm)
         if not self._has_monitor:
             return snes.monitor(iteration, norm)

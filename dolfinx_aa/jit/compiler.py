@@ -25,7 +25,7 @@ _FLAGS = (
     "-O2 -funroll-loops -fPIC -shared -w -fno-math-errno -ffp-contract=fast -fno-tree-vectorize"
 )
 _ATTEMPTS = ("-march=native -DUSE_LIBMVEC -lmvec", "-march=native", "-mcpu=native", "")
-_VECTOR_MATH = re.compile(r"\bv_(exp|log|sin|cos|pow|pow_uniform)\(")
+_VECTOR_MATH = re.compile(r"\bv_(exp|log|sinh?|cosh?|tanh|pow|pow_uniform)\(")
 _REFUSAL = b"unsupported: "
 _NO_COMPILER = "no usable C compiler"
 

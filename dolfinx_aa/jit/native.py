@@ -1,8 +1,10 @@
 """Calls the package's own C files."""
 
 import ctypes
+from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -25,14 +27,31 @@ class Native:
 
     def __call__(self, name: str, *arguments: int | np.ndarray) -> None:
         """Call a function whose arguments are all 64-bit integers or contiguous arrays."""
-        words = (address(a) if isinstance(a, np.ndarray) else a for a in arguments)
-        getattr(self._library, name)(*map(ctypes.c_int64, words))
+        getattr(self._library, name)(*map(ctypes.c_int64, words(*arguments)))
+
+    def bound(self, name: str, *arguments: int | np.ndarray) -> Callable[..., int]:
+        """The same call, made ready to be repeated. The caller must keep the arrays alive."""
+        return partial(getattr(self._library, name), *map(ctypes.c_int64, words(*arguments)))
+
+    def call(self, name: str, *arguments: int | np.ndarray) -> list[int]:
+        """The same call for C code to make: the function's address, and its arguments."""
+        return words(function_address(getattr(self._library, name)), *arguments)
 
     def buckets(self, keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Sort int32 keys below ``count``: key k stands at ``where[first[k] : first[k + 1]]``."""
         first, where = np.zeros(count + 2, np.int32), np.empty(keys.size, np.int32)
         self("fill_buckets", count, keys.size, keys, first, where)
         return first, where
+
+
+def words(*arguments: int | np.ndarray) -> list[int]:
+    """Integers as they are, and arrays as their addresses."""
+    return [address(a) if isinstance(a, np.ndarray) else a for a in arguments]
+
+
+def function_address(function: Any) -> int:
+    """Where a loaded C function lies."""
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
 def address(array: np.ndarray) -> int:

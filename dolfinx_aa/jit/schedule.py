@@ -6,13 +6,14 @@ much. The solver then asks for it again, between two solves and on all ranks tog
 """
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 from dolfinx_aa import tuning
 from dolfinx_aa.collective import Collective
+from dolfinx_aa.explanation import WAITING
 from dolfinx_aa.jit import Deferred
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ class Schedule:
 
     Attributes:
         refusals: How many times one has been put off.
+        is_earned: Whether the solver has enough work even to load what is in the cache.
     """
 
     def __init__(self, ranks: Collective, is_immediate: bool) -> None:
@@ -42,24 +44,32 @@ class Schedule:
         self._wishes: dict[str, Callable[[], object]] = {}
         self._in_sight, self.refusals, self._is_due = 0.0, 0, False
         self._has_free_core = not is_immediate and _has_free_core(ranks)
+        self.is_earned, self._spent = is_immediate, 0.0
 
-    def expect(self, seconds: float) -> None:
-        """Take the time that one solve should take without compiled code, the same on all ranks."""
+    def expect(self, seconds: float, is_set_up: bool) -> None:
+        """Take what is known at the start, the same on all ranks.
+
+        Args:
+            seconds: What one solve should take without compiled code.
+            is_set_up: Whether an earlier solver has loaded and checked the kernels.
+        """
         self._in_sight = seconds
+        self.is_earned |= is_set_up or seconds > tuning.SET_UP_PATIENCE
         self._is_immediate |= seconds > tuning.COMPILE_PATIENCE * tuning.USUAL_LIBRARIES
 
-    @contextmanager
-    def deferring(self) -> Iterator[None]:
+    def __enter__(self) -> None:
         """Let `admit` put off what is missing in this block."""
-        token = _active.set(self)
-        try:
-            yield
-        finally:
-            _active.reset(token)
+        self._token = _active.set(self)
+
+    def __exit__(self, *_: object) -> None:
+        _active.reset(self._token)
 
     def book(self, seconds: float) -> None:
         """Take the time of a solve. Collective."""
-        if self._wishes:
+        if not self.is_earned:
+            self._spent += seconds
+            self.is_earned = self._is_due = self._ranks.any(self._spent > tuning.SET_UP_PATIENCE)
+        elif self._wishes:
             _Process.seconds += seconds
             self._submit()
             self._release_if_due()
@@ -91,7 +101,7 @@ class Schedule:
             self._wishes[name] = build
             self.refusals += 1
             self._submit()
-            raise Deferred("it is not compiled yet")
+            raise Deferred(f"it is {WAITING}")
 
     def _submit(self) -> None:
         is_earned = _Process.seconds + self._in_sight > tuning.BACKGROUND_PATIENCE

@@ -73,8 +73,30 @@ VECTORISED(exp) VECTORISED(log) VECTORISED(sin) VECTORISED(cos)
 SCALAR(v_exact_exp, exp) SCALAR(v_exact_log, log) SCALAR(v_exact_sin, sin) SCALAR(v_exact_cos, cos)
 SCALAR_2(v_exact_pow, pow)
 BY_LANE(tan) BY_LANE(asin) BY_LANE(acos) BY_LANE(atan) BY_LANE(erf)
-BY_LANE(sinh) BY_LANE(cosh) BY_LANE(tanh) BY_LANE(asinh) BY_LANE(acosh) BY_LANE(atanh)
+SCALAR(v_exact_sinh, sinh) SCALAR(v_exact_cosh, cosh) SCALAR(v_exact_tanh, tanh)
+BY_LANE(asinh) BY_LANE(acosh) BY_LANE(atanh)
 BY_LANE_2(atan2) BY_LANE_2(jn) BY_LANE_2(yn)
+
+/* Few builds of libmvec have these. Below 1, where exp would cancel, sinh is its Taylor series. */
+INLINE vd small_sinh(vd x) {
+  vd sum = SPLAT(1.0);
+  for (int k = 18; k > 0; k -= 2) sum = 1.0 + sum * (x * x) * (1.0 / (k * (k + 1)));
+  return x * sum;
+}
+INLINE vd with_sign(vd size, vd x) { return (vd)((vi)size | ((vi)x & (vi)SPLAT(-0.0))); }
+INLINE vd v_cosh(vd x) {
+  const vd root = v_exp(0.5 * v_fabs(x)); /* exp itself would overflow before cosh does */
+  return 0.5 * root * root + 0.5 / (root * root);
+}
+INLINE vd v_sinh(vd x) {
+  const vd root = v_exp(0.5 * v_fabs(x)), large = 0.5 * root * root - 0.5 / (root * root);
+  return v_select(TRUTH(v_fabs(x) < 1.0), small_sinh(x), with_sign(large, x));
+}
+INLINE vd v_tanh(vd x) {
+  const vd size = v_select(TRUTH(v_fabs(x) > 20.0), SPLAT(20.0), v_fabs(x)), growth = v_exp(size);
+  const vd odd = v_select(TRUTH(size < 1.0), 2.0 * small_sinh(size), growth - 1.0 / growth);
+  return with_sign(odd / (growth + 1.0 / growth), x);
+}
 
 /* An exponent that is a Constant is often a small whole or half number. */
 INLINE vd v_pow_uniform(vd x, vd y) {

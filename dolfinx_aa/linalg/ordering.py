@@ -55,7 +55,8 @@ def best_tree(native: Native, graph: Graph, weights: np.ndarray, is_weak: np.nda
     quick = tree(_minimum_degree(native, graph, weights))
     if quick.flops < DISSECTION_FLOPS * len(graph[1]):
         return quick
-    return min(quick, tree(_nested_dissection(*graph)), key=lambda each: each.flops)
+    method = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+    return min(quick, tree(petsc_ordering(*graph, method)), key=lambda each: each.flops)
 
 
 def blank(size: int) -> np.ndarray:
@@ -80,12 +81,12 @@ def _minimum_degree(native: Native, graph: Graph, weights: np.ndarray) -> np.nda
     return order
 
 
-def _nested_dissection(starts: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
+def petsc_ordering(starts: np.ndarray, neighbours: np.ndarray, method: str) -> np.ndarray:
+    """One of PETSc's orderings of a graph."""
     size = len(starts) - 1
-    indices = (array.astype(PETSc.IntType, copy=False) for array in (starts, neighbours))
+    indices = (array.astype(PETSc.IntType) for array in (starts, neighbours))
     csr = *indices, np.zeros(len(neighbours), PETSc.ScalarType)
     pattern = PETSc.Mat().createAIJWithArrays((size, size), csr, comm=PETSc.COMM_SELF)
-    method = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
     by_rows, by_columns = pattern.getOrdering(method)
     order = by_rows.getIndices().astype(np.int32)
     for item in (by_rows, by_columns, pattern):

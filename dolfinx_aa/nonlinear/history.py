@@ -24,13 +24,14 @@ class History:
         residual_norms: ‖F‖ of the incoming u, then after each sub-iteration.
         operators: The names of those that have run.
         last_finite: The last values whose residual was finite.
+        rationale: Why the solve took the way that it did.
     """
 
     def __init__(self, request: Request, limit: int, incoming: np.ndarray) -> None:
         self._monitor, self._limit = request.monitor, limit
         self.residual_norms: list[float] = []
         self.operators: list[str] = []
-        self.last_finite = incoming
+        self.last_finite, self.rationale = incoming, ""
 
     @property
     def share_used(self) -> float:
@@ -41,6 +42,14 @@ class History:
         """Note what makes the next iterates."""
         if operator not in self.operators[-1:]:
             self.operators.append(operator)
+
+    def recount(self, residual_norms: list[float], operators: list[str]) -> None:
+        """Note a whole solve at once, without telling the monitor."""
+        self.residual_norms, self.operators = residual_norms, operators
+
+    def justify(self, rationale: str) -> None:
+        """Note why the solve goes on as it does."""
+        self.rationale = rationale
 
     def require_room(self, point: Iterate) -> None:
         """End the solve unless one more sub-iteration is allowed."""

@@ -21,6 +21,14 @@ _PINNED_FAILURES = {
     Signal.NOT_FINITE: Reason.NOT_FINITE,
     Signal.BREAKDOWN: Reason.LINEAR_SOLVE_FAILED,
 }
+_PINNED = "the operator was pinned by the option implicit"
+_MILD = "the step is mild enough for an operator that is cheap or kept from earlier solves"
+_NOT_NEWTONS = "sub-iterations did not clearly reach Newton's root, so Newton's steps followed"
+CHEAP = "Jacobians are so cheap here that Newton's steps are the quickest way"
+_SCRIPTED = "the script's tolerance, line search or update hook asks for Newton's own iterates"
+_NONLINEAR = "recent steps were strongly nonlinear, so it began with Newton's steps"
+_FRESH = "no Jacobian was at hand to keep, so it began with Newton's step"
+_RESCUED = "Newton's steps failed, and a line search of the plug-in's went on from there"
 
 
 class Loop:
@@ -35,16 +43,22 @@ class Loop:
     def run(self) -> Outcome:
         """Solve from the incoming u."""
         path = self._path = NewtonPath(self._solve)
+        history = self._solve.history
         if path.is_over:
             return self._newtons_outcome()
         if path.norms.residual == 0:
             return Outcome(Reason.CONVERGED_RESIDUAL, path.point, max(self._request.min_it, 1))
         try:
+            if self._selector.newtons is not None:
+                return self._follow_newton()
             start = self._first_guess()
             is_smooth = bool(start and start[1] < tuning.CLOSE_PREDICTION * path.norms.residual)
             carried = self._memory.count.take_landing(is_smooth)
             outcome = start and self._accelerate(*start, carried)
             has_served = start and outcome is not None
+            if start:
+                is_pinned = self._memory.options.operator != "auto"
+                history.justify(_PINNED if is_pinned else _MILD if has_served else _NOT_NEWTONS)
             while outcome is None and not path.is_over:
                 point, norm = path.step()
                 if self._leaves_newton(norm):
@@ -55,7 +69,20 @@ class Loop:
             return Outcome(stop.reason, stop.point, int(min(count, self._request.max_it)))
         except Breakdown as breakdown:  # of a pinned operator
             return Outcome(breakdown.reason, path.point, 0)
-        outcome = outcome or self._newtons_outcome()
+        return self._learn_from(outcome or self._newtons_outcome(), has_served)
+
+    def _follow_newton(self) -> Outcome:
+        """Newton's steps are so cheap that nothing else is worth a thought."""
+        path = self._path
+        self._solve.history.justify(CHEAP)
+        while not path.is_over:
+            path.step()
+        return self._learn_from(self._newtons_outcome(), None)
+
+    def _learn_from(self, outcome: Outcome, has_served: bool | None) -> Outcome:
+        path = self._path
+        if outcome.reason.converged and path.verdict and not path.verdict.converged:
+            self._solve.history.justify(_RESCUED)
         curvature = self._curvature if path.first_contraction is None else path.first_contraction
         self._memory.start_mode.learn(
             math.inf if curvature is None else curvature, outcome.iterations, has_served
@@ -80,18 +107,19 @@ class Loop:
         """Where the accelerated mode starts, and ‖F‖ there; None if Newton's step comes first."""
         solve, problem, selector, memory = self._solve, self._problem, self._selector, self._memory
         selector.begin(problem, solve.start)
-        is_cheap = selector.prefers_newton(memory.start_mode.steps, 0.0, tuning.ACCURACY)
         is_auto = memory.options.operator == "auto"
         self._has_front = is_auto and memory.fronts.has_front(problem, solve.start)
-        if self._has_front or solve.follows_newton:
+        if solve.follows_newton:
             selector.keep_to_users_solver(problem)
-        if selector.has_jacobian and (
-            is_cheap or solve.follows_newton or not self._request.is_predictable
-        ):
+        elif self._has_front:
+            selector.keep_small_entries(problem)
+        if selector.has_jacobian and (solve.follows_newton or not self._request.is_predictable):
+            solve.history.justify(_SCRIPTED)
             memory.predictor.skip()
             return None
         is_wanted = memory.start_mode.is_accelerated or not selector.has_jacobian
         point = memory.predictor.guess(problem, solve.start, is_wanted)
+        solve.history.justify(_FRESH if is_wanted else _NONLINEAR)
         if not is_wanted:
             return None
         if selector.current is None and not self._build(point):

@@ -6,7 +6,6 @@ import numpy as np
 
 from dolfinx_aa import tuning
 from dolfinx_aa.nonlinear import newton_step
-from dolfinx_aa.nonlinear.progress import length
 from dolfinx_aa.nonlinear.request import Norms, Status
 from dolfinx_aa.nonlinear.state import Solve
 from dolfinx_aa.nonlinear.stopping import accuracy_for
@@ -37,7 +36,9 @@ class NewtonPath:
         self.first_contraction: float | None = None
         self.verdict: Reason | None = None
         self.accepted: Reason | None = None
-        self.is_exact, self._field_steps = False, list[np.ndarray]()
+        self.is_exact = False
+        self._field_steps: list[np.ndarray] = []
+        self._unmeasured: list[np.ndarray] = []
         self._safe, self._least = (self.point, self.norms), norm
         self._must_be_exact = not self._request.is_predictable
         self._steps = self._idle_steps = self._linear_failures = self._rescues_left = 0
@@ -76,6 +77,9 @@ class NewtonPath:
     @property
     def is_settled(self) -> bool:
         """Whether the last steps show, field by field, that the error left is within tolerance."""
+        if self._unmeasured:
+            self._field_steps += list(self._problem.layout.norms(*self._unmeasured))
+            self._unmeasured = []
         if len(self._field_steps) < 2 or not self.is_exact or self._request.damping != 1:
             return False
         before, last = self._field_steps[-2:]
@@ -145,9 +149,9 @@ class NewtonPath:
 
     def _advance(self, new: Iterate, norm: float, step: np.ndarray) -> None:
         problem, before = self._problem, self.norms
-        steps, sizes = problem.layout.norms(step, new.newton_x)
-        taken, size = length(steps), length(sizes)
-        self._field_steps.append(steps)
+        taken, size = problem.ranks.norm(step), problem.ranks.norm(new.newton_x)
+        self._unmeasured.append(step)
+        del self._unmeasured[1:-2]  # the first and the last two show enough
         self.point = new
         self.norms = Norms(
             before.iteration + 1,

@@ -1,7 +1,6 @@
 """The parts of one step of Newton's: its direction, and how far to go along it."""
 
 import math
-from contextlib import suppress
 
 import numpy as np
 
@@ -28,15 +27,19 @@ def direction(solve: Solve, point: Iterate, must_be_exact: bool) -> tuple[np.nda
             preconditioner.is_iterative and not must_be_exact,
             problem.tally.linear_iterations,
         )
-        with problem.timing_operator(), suppress(Breakdown):
-            step = preconditioner.apply(problem, point.residual, tuning.NEWTON_FORCING)
-            step[problem.constrained] = -point.residual[problem.constrained]
-            if not is_rough and preconditioner.error > tuning.REFINED:
-                step = _refined(problem, preconditioner, point, step)
-            selector.book_newton_step(problem.tally.linear_iterations - before)
-            return step + (point.x - point.newton_x), is_rough
-        selector.bar(preconditioner)
-        preconditioner = selector.build(problem, point, jacobian=True)
+        try:
+            with problem.timing_operator():
+                step = preconditioner.apply(problem, point.residual, tuning.NEWTON_FORCING)
+                if problem.constrained.size:
+                    step[problem.constrained] = -point.residual[problem.constrained]
+                if not is_rough and preconditioner.error > tuning.REFINED:
+                    step = _refined(problem, preconditioner, point, step)
+        except Breakdown:
+            selector.bar(preconditioner)
+            preconditioner = selector.build(problem, point, jacobian=True)
+            continue
+        selector.book_newton_step(problem.tally.linear_iterations - before)
+        return step if point.origin is None else step + (point.x - point.origin), is_rough
     with problem.timing_operator():
         step = preconditioner.apply(problem, point.newton_residual, 0.0)
     if problem.ranks.any(not np.isfinite(step).all()):
@@ -66,10 +69,21 @@ def search(
     solve: Solve, point: Iterate, step: np.ndarray, norm: float
 ) -> tuple[Iterate | Reason, float]:
     """The user's update, line search or damping. Return where that leads, and ‖F‖ there."""
-    request, seen = solve.request, list[tuple[np.ndarray, Iterate, float]]()
+    request = solve.request
+    seen: list[tuple[np.ndarray, Iterate, float]] = []
+    if request.update is None and request.damping == 1 and _is_short(solve, step):
+        full = point.newton_x + step
+        new, new_norm = _evaluated(solve.problem, point, full)
+        if request.line_search is None or new_norm < request.full_step_below * norm:
+            return new, new_norm
+        seen = [(full, new, new_norm)]
+
+    def is_known(x: np.ndarray) -> bool:
+        return bool(seen) and not solve.problem.ranks.any(not np.array_equal(x, seen[0][0]))
 
     def residual(x: np.ndarray) -> np.ndarray:
-        seen[:] = [(x, *_evaluated(solve.problem, point, x))]
+        if not is_known(x):
+            seen[:] = [(x, *_evaluated(solve.problem, point, x))]
         return seen[0][1].newton_residual
 
     x: np.ndarray | Reason
@@ -81,9 +95,7 @@ def search(
         x = point.newton_x + request.damping * step
     if isinstance(x, Reason):
         return x, math.inf
-    if seen and not solve.problem.ranks.any(not np.array_equal(x, seen[0][0])):
-        return seen[0][1:]
-    return _evaluated(solve.problem, point, x)
+    return seen[0][1:] if is_known(x) else _evaluated(solve.problem, point, x)
 
 
 def backtrack(
@@ -98,6 +110,11 @@ def backtrack(
     return new, new_norm
 
 
+def _is_short(solve: Solve, step: np.ndarray) -> bool:
+    longest = solve.request.longest_step
+    return longest == math.inf or solve.problem.ranks.norm(step) < longest
+
+
 def _evaluated(problem: Problem, point: Iterate, x: np.ndarray) -> tuple[Iterate, float]:
     """A point on the way from ``point``, and its ‖F‖."""
     # A full step meets the Dirichlet data but for rounding, or a Krylov solver's error.
@@ -106,7 +123,7 @@ def _evaluated(problem: Problem, point: Iterate, x: np.ndarray) -> tuple[Iterate
     if point.origin is not None:
         miss = np.abs(data - point.origin[constrained]).max(initial=0.0)
         slack = tuning.NEWTON_FORCING * problem.ranks.max(miss)
-    if (gaps := x[constrained] - data).any():
+    if constrained.size and np.count_nonzero(gaps := x[constrained] - data):
         near = np.abs(gaps) <= slack + 4 * problem.layout.eps * np.abs(data)
         x = x.copy()
         x[constrained[near]] = data[near]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -44,8 +43,7 @@ LineSearch = Callable[
 """Given F, x, F(x) and Newton's step, returns the next x, or why Newton ends without one."""
 
 
-@dataclass(frozen=True)
-class Request:
+class Request(NamedTuple):
     """Tolerances and hooks. Meeting any one tolerance is enough; zero switches one off.
 
     Attributes:
@@ -64,6 +62,9 @@ class Request:
         test: Replaces the tolerances: returns a reason to stop, or None.
         monitor: Told of each sub-iteration, and may give a reason to stop.
         line_search: Newton's, if it takes other than full steps.
+        full_step_below: It is sure to take a full step that scales ‖F‖ by less than this,
+        longest_step: and is no longer than this.
+        is_watched: Whether the monitor may look at vectors, and not only at norms.
         raises: Whether a failure is an error.
         is_predictable: Whether Newton takes plain steps once it is near a root. If it does not,
             only its own iteration gives its count.
@@ -84,9 +85,17 @@ class Request:
     test: Callable[[Status], Reason | None] | None = None
     monitor: Callable[[Status], Reason | None] | None = None
     line_search: LineSearch | None = None
+    full_step_below: float = math.inf
+    longest_step: float = math.inf
+    is_watched: bool = False
     raises: bool = True
     is_predictable: bool = True
     update: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+
+    @property
+    def numbers(self) -> tuple[float, ...]:
+        """All from `min_it` to `divergence`, and the two bounds on a full step."""
+        return *self[1:9], self.full_step_below, self.longest_step  # type: ignore[return-value]
 
     @property
     def loosest_rtol(self) -> float:

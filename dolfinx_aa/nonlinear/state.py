@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from dolfinx_aa.nonlinear.compiled import CompiledNewton
 from dolfinx_aa.nonlinear.count import NewtonCount
 from dolfinx_aa.nonlinear.fronts import FrontWatch
 from dolfinx_aa.nonlinear.history import History
@@ -28,6 +29,7 @@ class Memory:
     rounding: Rounding
     count: NewtonCount
     fronts: FrontWatch
+    compiled: CompiledNewton
     norm: FormMatrix | None
 
     def destroy(self) -> None:

@@ -1,5 +1,6 @@
 """The preconditioners. A new one is a file with a `Preconditioner`, and a line in `CANDIDATES`."""
 
+from dolfinx_aa.preconditioners.banded import BandedJacobian
 from dolfinx_aa.preconditioners.base import Preconditioner
 from dolfinx_aa.preconditioners.diagonal import Diagonal
 from dolfinx_aa.preconditioners.factored import FactoredJacobian
@@ -9,6 +10,7 @@ from dolfinx_aa.preconditioners.jacobian import UserJacobian
 CANDIDATES: list[type[Preconditioner]] = [
     Diagonal,
     InexactJacobian,
+    BandedJacobian,
     FactoredJacobian,
     UserJacobian,
 ]

@@ -22,7 +22,8 @@ class UnitCosts(NamedTuple):
     """The size of a problem, and what its parts cost on the average rank, in about nanoseconds.
 
     Attributes:
-        iteration: One sub-iteration without its preconditioner.
+        residual: One evaluation of F.
+        overhead: The rest of a sub-iteration, without its preconditioner.
         assembly: One Jacobian, in the user's matrix.
         fused_assembly: One in our single-precision matrix.
         product: One product with PETSc's matrix, with the vector work around it.
@@ -36,7 +37,8 @@ class UnitCosts(NamedTuple):
     unknowns: float
     entries: float
     dimension: int
-    iteration: float
+    residual: float
+    overhead: float
     assembly: float
     fused_assembly: float
     product: float
@@ -45,6 +47,11 @@ class UnitCosts(NamedTuple):
     substitution: float
     user_solve: float
     own_factor_share: float
+
+    @property
+    def iteration(self) -> float:
+        """One sub-iteration without its preconditioner."""
+        return self.residual + self.overhead
 
     def iterations_per_digit(self, mass_share: float) -> float:
         """A Krylov method's, for a condition number of 2/mass_share, or h⁻² with no mass."""
@@ -60,11 +67,15 @@ class Traits(NamedTuple):
             if the time derivative dominates, Δt⁻¹h² for a stiff step, and 0 if a field has none.
         has_zero_diagonal: Whether this is a saddle-point problem.
         fields_are_comparable: Whether a rough solve in the Euclidean norm serves every field.
+        needs_entries: Whether even the smallest entries of a step must be accurate.
+        needs_users_bits: Whether a step must be the very one that the user's solver gives.
     """
 
     mass_share: float = 0.0
     has_zero_diagonal: bool = False
     fields_are_comparable: bool = True
+    needs_entries: bool = False
+    needs_users_bits: bool = False
 
 
 class Price(NamedTuple):
@@ -91,12 +102,13 @@ class Preconditioner(ABC):
         is_jacobian: Whether its step is Newton's when it is fresh.
         is_diagonal: Whether applying it needs no communication and almost no time.
         is_iterative: Whether it is a Krylov method of its own, which stops at ``rtol``.
+        is_entrywise: Whether it can be as accurate in small entries as the user's solver.
         error: How far its step can be from the user's solver's on the same Jacobian, relatively.
     """
 
     name: str
     is_jacobian = True
-    is_diagonal = is_iterative = False
+    is_diagonal = is_iterative = is_entrywise = False
     error = 0.0
 
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:

@@ -29,7 +29,7 @@ class Diagonal(Preconditioner):
     _mass: LumpedMass | None = None
 
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:
-        if traits.mass_share <= tuning.NO_MASS:
+        if traits.mass_share <= tuning.NO_MASS or traits.needs_entries:
             return None
         return Price(0.0, costs.iterations_per_digit(traits.mass_share) * costs.iteration)
 

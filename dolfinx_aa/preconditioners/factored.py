@@ -1,12 +1,13 @@
 """A kept Jacobian as P, factored on the first rank, in single precision if that is enough."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dolfinx_aa import tuning
-from dolfinx_aa.jit import Unsupported
+from dolfinx_aa.jit import Unsupported, all_of
 from dolfinx_aa.jit.native import Native
 from dolfinx_aa.linalg.factor import PLAN_SOURCES, SOURCES, SparseLU
 from dolfinx_aa.linalg.fronts import Pattern
@@ -17,10 +18,10 @@ from dolfinx_aa.problem.problem import Iterate, Problem
 
 
 class FactoredJacobian(Preconditioner):
-    """Stands in for the user's direct solver.
+    """Stands in for the user's solver.
 
     Attributes:
-        precision: That of the factor. Once single has failed, it stays double.
+        precision: That of the factor. Once single has not been enough, it stays double.
     """
 
     name = "factored jacobian"
@@ -31,30 +32,37 @@ class FactoredJacobian(Preconditioner):
         self._natives: dict[tuple[str, ...], Native] = {}
         self._lu: SparseLU | None = None  # on the first rank only
         self._work: Work | None = None  # on all ranks
+        self._needs_double = False
         self._may_fail = True  # whether it is singular or not built
 
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:
         layout = problem.layout
         ranks, unknowns = tuning.FACTOR_LIMITS[max(costs.dimension, 2)]
         fits = problem.ranks.size <= ranks and tuning.FACTOR_FEWEST <= costs.unknowns <= unknowns
-        applies = problem.callbacks.is_direct and layout.dtype.kind == "f" and layout.may_compile
+        callbacks, self._needs_double = problem.callbacks, traits.needs_entries
+        applies = layout.dtype.kind == "f" and layout.may_compile and callbacks.solves_accurately
         if not (fits and applies and costs.entries <= tuning.FACTOR_ENTRIES):
             return None
-        is_petscs = problem.callbacks.ksp.getPC().getFactorSolverType() in (None, "petsc")
-        if is_petscs and costs.unknowns < tuning.PETSC_LU_MOST:
-            return None
         work = self._work or Work.expected(costs.unknowns, costs.entries, costs.dimension)
-        is_double = self.precision is np.float64
+        is_double = self.precision is np.float64 or traits.needs_entries
+        if not callbacks.is_direct:  # the script may have chosen its solver to save memory
+            size = work.factor_entries * (8 if is_double else 4)
+            if size > tuning.SPARE_BYTES + tuning.SPARE_BYTES_PER_ENTRY * costs.entries:
+                return None
         build, solve = costs.assembly + work.factorisation(is_double), work.solve(is_double)
         return Price(build, (costs.iteration + solve) / tuning.FRESH_DIGITS, solve)
 
     def build(self, problem: Problem, point: Iterate) -> None:
         try:
-            self._factorise(problem, point)
-            if not self.error <= tuning.FACTOR_ERROR and self.precision is np.float32:
+            precision = np.float64 if self._needs_double else self.precision
+            self._factorise(problem, point, precision)
+            if not self.error <= tuning.FACTOR_ERROR and precision is np.float32:
                 self.precision = np.float64
-                self._factorise(problem, point)
-            if not self.error <= tuning.FACTOR_ERROR:
+                self._factorise(problem, point, np.float64)
+            self.is_entrywise = self._needs_double or self.precision is np.float64
+            # A Krylov method would pick another of a singular system's solutions.
+            is_ambiguous = self._may_fail and not problem.callbacks.is_direct
+            if is_ambiguous or not self.error <= tuning.FACTOR_ERROR:
                 raise Breakdown
             if self._may_fail:
                 x = gather(problem.ranks, point.x)
@@ -82,15 +90,16 @@ class FactoredJacobian(Preconditioner):
 
     def _native(self, problem: Problem, sources: tuple[str, ...]) -> Native:
         if sources not in self._natives:
-            try:
-                self._natives[sources] = Native(problem.ranks, *sources)
-            except Unsupported as refusal:
-                raise Breakdown from refusal
+            self._natives[sources] = Native(problem.ranks, *sources)
         return self._natives[sources]
 
-    def _factorise(self, problem: Problem, point: Iterate) -> None:
-        ranks = problem.ranks
-        natives = [self._native(problem, each) for each in (PLAN_SOURCES, SOURCES[self.precision])]
+    def _factorise(self, problem: Problem, point: Iterate, precision: Any) -> None:
+        ranks, self._factored_in = problem.ranks, precision
+        try:
+            sources = PLAN_SOURCES, SOURCES[precision]
+            natives = all_of(partial(self._native, problem, each) for each in sources)
+        except Unsupported as refusal:
+            raise Breakdown from refusal
         try:
             values, pattern = self._entries.read(problem, problem.jacobian(point))
             if pattern is not None and ranks.size > 1:
@@ -118,7 +127,7 @@ class FactoredJacobian(Preconditioner):
                 self._lu = None
                 self._lu = SparseLU(native, new, values) if new.is_free.any() else None
             if (lu := self._lu) is not None:
-                found[:2] = lu.factorise(kernels, self.precision, values), lu.dropped.size
+                found[:2] = lu.factorise(kernels, self._factored_in, values), lu.dropped.size
                 found[3:] = Work.counted(lu.fronts, len(values), lu.is_symmetric)
         except MemoryError:
             found[2] = True

@@ -28,7 +28,7 @@ class InexactJacobian(Preconditioner):
     _limit = tuning.KRYLOV_LIMITS[0]
 
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:
-        if traits.has_zero_diagonal or not traits.fields_are_comparable:
+        if traits.has_zero_diagonal or traits.needs_entries or not traits.fields_are_comparable:
             return None
         is_fused = self._form(problem) is not None
         product = costs.fused_product if is_fused else costs.product

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_aa import tuning
 from dolfinx_aa.result import Reason
 
 
@@ -38,8 +39,11 @@ class Callbacks(ABC):
         forms: None if the residual is not the stock one.
         bcs: Conditions that the callbacks probably apply, to tell when they change.
         vector: The PETSc vector that is solved for.
+        matrix: The user's Jacobian, or None while there is none.
         ksp: The user's linear solver.
         residual_calls: Calls of the user's residual so far.
+        is_direct: Whether the user's solver factors the matrix.
+        can_fill: Whether the Jacobian callback is the stock one, and assembles nothing else.
     """
 
     comm: Any
@@ -48,7 +52,10 @@ class Callbacks(ABC):
     forms: StockForms | None
     bcs: list[Any] | None
     vector: Any
+    matrix: Any
     ksp: Any
+    is_direct: bool
+    can_fill: bool
     residual_calls = 0
     _last_evaluated: np.ndarray | None = None
 
@@ -58,15 +65,24 @@ class Callbacks(ABC):
         self.residual_calls += 1
         return self._call_residual(x)
 
-    def bring_user_state_to(self, x: np.ndarray) -> None:
-        """J and the rest of the script may rely on what F leaves behind, as under Newton."""
-        if self.forms is None and x is not self._last_evaluated:
-            self.residual(x)
+    def lags_behind(self, x: np.ndarray) -> bool:
+        """Whether F must be called at x. J and the script may rely on what it leaves behind."""
+        return self.forms is None and x is not self._last_evaluated
+
+    def take_ksp(self, ksp: Any) -> None:
+        """Set `ksp` and `is_direct`."""
+        self.ksp, self.is_direct = ksp, ksp.getPC().getType() in ("lu", "cholesky")
 
     @property
-    def is_direct(self) -> bool:
-        """Whether the user's solver factors the matrix."""
-        return self.ksp.getPC().getType() in ("lu", "cholesky")
+    def solves_accurately(self) -> bool:
+        """Whether an exact linear solve in place of the user's would leave Newton's path alone."""
+        ksp = self.ksp
+        return self.is_direct or (
+            ksp.getType() != "preonly" and ksp.getTolerances()[0] <= tuning.NEWTON_FORCING
+        )
+
+    def prepare_ksp(self, matrix: Any) -> None:  # noqa: B027
+        """`ksp` is about to be set up for this Jacobian."""
 
     def report_linear_success(self) -> None:
         """Scripts check the KSP's reason, though a solve may never have needed the KSP."""
@@ -93,9 +109,12 @@ class Callbacks(ABC):
     def store(self, x: np.ndarray, residual: np.ndarray | None) -> None:
         """Write x to the user's vector and functions, and F(x), if known, to their residual."""
 
-    @abstractmethod
     def has_null_space(self) -> bool:
         """Whether one is attached to the matrix. Only `ksp` would respect it."""
+        return bool(self.matrix and self.matrix.getNullSpace().handle)
+
+    def report_history(self, norms: list[float]) -> None:  # noqa: B027
+        """Tell of a solve's residual norms afterwards, where nothing watches its vectors."""
 
 
 def read(vector: Any) -> np.ndarray:

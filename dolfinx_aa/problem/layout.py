@@ -44,21 +44,15 @@ class Layout:
         count: Number of fields.
         labels: The field of each entry.
         field_sizes: The number of entries in each field, on all ranks.
-        may_compile: Whether the user allows code of our own to be compiled.
+        may_compile: Whether code of our own is to be used.
+        why_not_compiled: The reason, if not.
         blocks: The slice of each unknown.
         native: Compiled passes over such arrays, once `renew` has found them.
         exchanges: Ghost exchanges made so far.
         seconds: Time spent in them.
     """
 
-    def __init__(
-        self,
-        ranks: Collective,
-        functions: list[Any],
-        size: int,
-        dtype: Any,
-        may_compile: bool = False,
-    ) -> None:
+    def __init__(self, ranks: Collective, functions: list[Any], size: int, dtype: Any) -> None:
         self.ranks, self.functions, self.size, self.dtype = ranks, functions, size, np.dtype(dtype)
         self.eps = float(np.finfo(dtype).eps)
         self.global_size = int(ranks.total(size))
@@ -85,11 +79,12 @@ class Layout:
         if self.count > 1:
             self._entries = [np.flatnonzero(self.labels == field) for field in range(self.count)]
         self.field_sizes = ranks.sum(np.bincount(self.labels, minlength=self.count).astype(float))
-        self.may_compile = may_compile
+        self.may_compile, self.why_not_compiled = False, ""
         self.native: Native | None = None
 
-    def renew(self) -> None:
-        """Take up the compiled passes, if they can be had by now."""
+    def renew(self, why_not_compiled: str = "") -> None:
+        """Take up the compiled passes, if there is no reason not to and they can be had by now."""
+        self.may_compile, self.why_not_compiled = not why_not_compiled, why_not_compiled
         if self.native is None and self.may_compile and self.dtype == np.float64:
             with suppress(Unsupported):
                 self.native = Native(self.ranks, *ARRAY_SOURCES)
@@ -108,8 +103,12 @@ class Layout:
 
     def load(self, x: np.ndarray) -> None:
         """Write x to the unknowns and update their ghosts."""
-        for u, array, block in zip(self.functions, self._arrays, self.blocks, strict=True):
+        for array, block in zip(self._arrays, self.blocks, strict=True):
             array[: block.stop - block.start] = x[block]
+        if self.ranks.size == 1:
+            self.exchanges += len(self.blocks)
+            return
+        for u in self.functions:
             self.exchange(u.x.scatter_forward)
 
     def assemble(self, add_to: Callable[[int, np.ndarray], None]) -> np.ndarray:

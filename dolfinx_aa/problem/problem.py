@@ -1,8 +1,6 @@
 """F(u) = 0 for the length of one solve, whichever way it came in, with the work on it counted."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
@@ -10,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_aa import compat
 from dolfinx_aa.problem.callbacks import Callbacks
+from dolfinx_aa.problem.layout import Layout
 from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual
 
 
@@ -48,6 +48,25 @@ class Tally:
     linear_iterations: int = 0
     residual_seconds: float = 0.0
     operator_seconds: float = 0.0
+    timed_assemblies: int = 0  # those into the user's matrix
+    assembly_seconds: float = 0.0  # part of the operator's
+
+
+class _OperatorTimer:
+    """Books the time in a block, less its residuals and messages, to the operator."""
+
+    def __init__(self, tally: Tally, layout: Layout) -> None:
+        self._tally, self._layout = tally, layout
+
+    def __enter__(self) -> None:
+        self._start = self._clock()
+
+    def __exit__(self, *_: object) -> None:
+        self._tally.operator_seconds += self._clock() - self._start
+
+    def _clock(self) -> float:
+        layout = self._layout
+        return perf_counter() - layout.ranks.seconds - layout.seconds - self._tally.residual_seconds
 
 
 class Problem:
@@ -56,17 +75,24 @@ class Problem:
     Args:
         callbacks: The user's.
         evaluator: What evaluates F. It lasts between solves.
+        reads_clock: Whether choices may depend on timings.
+
+    Attributes:
+        dirichlet_values: Those of the `constrained` entries, unless only a callback knows them.
     """
 
-    def __init__(self, callbacks: Callbacks, evaluator: FormResidual | CallbackResidual) -> None:
+    def __init__(
+        self, callbacks: Callbacks, evaluator: FormResidual | CallbackResidual, reads_clock: bool
+    ) -> None:
+        self.reads_clock = reads_clock
         self.callbacks, self.evaluator, self.tally = callbacks, evaluator, Tally()
         self.layout, self.ranks = evaluator.layout, evaluator.layout.ranks
         self._is_stock = False
         self._jacobian: tuple[np.ndarray | None, Any] = None, None
-        self._dirichlet_values: np.ndarray | None = None
+        self.dirichlet_values: np.ndarray | None = None
         if isinstance(evaluator, FormResidual):
             assert callbacks.forms is not None
-            self._dirichlet_values = evaluator.dirichlet_values(callbacks.forms.bcs)
+            self.dirichlet_values = evaluator.dirichlet_values(callbacks.forms.bcs)
 
     @property
     def constrained(self) -> np.ndarray:
@@ -105,8 +131,8 @@ class Problem:
 
     def as_newton_sees(self, x: np.ndarray, stock: bool = False) -> Iterate:
         """Any x as an iterate. Only the stock assembler can lift exactly."""
-        if self._dirichlet_values is not None and not stock:
-            stock = self.ranks.any((x[self.constrained] != self._dirichlet_values).any())
+        if self.dirichlet_values is not None and not stock:
+            stock = self.ranks.any(self._misses_data(x))
             if not stock:
                 return Iterate(x, self._residual(x))
         return self._imposed(x, self._residual(x, stock))
@@ -114,7 +140,7 @@ class Problem:
     def checked(self, point: Iterate) -> tuple[Iterate, float]:
         """The point and ‖F‖ as Newton sees it. The stock assembler has the last word on a NaN."""
         norm = self.ranks.norm(point.newton_residual)
-        if not math.isfinite(norm) and self._dirichlet_values is not None:
+        if not math.isfinite(norm) and self.evaluator.name != "stock":
             point = self.as_newton_sees(point.newton_x, stock=True)
             norm = self.ranks.norm(point.newton_residual)
         return point, norm
@@ -151,51 +177,64 @@ class Problem:
 
     def jacobian(self, point: Iterate) -> Any:
         """The user's Jacobian at a point, assembled unless it already is."""
-        if self._jacobian[0] is not point.newton_x:
+        x, callbacks = point.newton_x, self.callbacks
+        if self._jacobian[0] is not x:
+            self.bring_user_state_to(x)
+            began, arguments = perf_counter(), (x, partial(self._fill, x))
+            if callbacks.can_fill or self._is_stock or not self.layout.may_compile:
+                matrix = callbacks.jacobian(*arguments)
+            else:
+                matrix = self.evaluator.interception.jacobian(callbacks.jacobian, *arguments)
             self.tally.jacobian_assemblies += 1
-            self._jacobian = (
-                point.newton_x,
-                self.callbacks.jacobian(point.newton_x, partial(self._fill, point.newton_x)),
-            )
+            self.tally.timed_assemblies += 1
+            self.tally.assembly_seconds += perf_counter() - began
+            self._jacobian = x, matrix
         return self._jacobian[1]
 
-    @contextmanager
-    def timing_operator(self) -> Iterator[None]:
-        """Book the time in this block, less its residuals and messages, to the operator."""
+    def bring_user_state_to(self, x: np.ndarray) -> None:
+        """Make the last call of the user's residual one at x."""
+        if self.callbacks.lags_behind(x):
+            self._residual(x)
 
-        def clock() -> float:
-            return perf_counter() - self.communication_seconds - self.tally.residual_seconds
+    def timing_operator(self) -> _OperatorTimer:
+        """A context whose time, less its residuals and messages, goes to the operator."""
+        return _OperatorTimer(self.tally, self.layout)
 
-        start = clock()
-        try:
-            yield
-        finally:
-            self.tally.operator_seconds += clock() - start
+    def _misses_data(self, x: np.ndarray) -> bool:
+        values = self.dirichlet_values
+        assert values is not None
+        return values.size > 0 and bool(np.count_nonzero(x[self.constrained] != values))
 
     def _fill(self, x: np.ndarray, matrix: Any) -> bool:
-        fused = self.evaluator.jacobian
-        if fused is None or not fused.is_possible or self._is_stock:
-            return False
+        fused, forms = self.evaluator.jacobian, self.callbacks.forms
+        assert forms is not None and forms.jacobian is not None
         self.layout.load(x)
-        return fused.assemble(matrix, self.callbacks.bcs or [])
+        if fused is not None and not self._is_stock and fused.assemble(matrix, forms.bcs):
+            return True
+        is_alone = len(forms.jacobian) == 1 and len(forms.jacobian[0]) == 1
+        return is_alone and compat.fill_jacobian(matrix, forms.jacobian[0][0], forms.bcs)
 
     def _residual(self, x: np.ndarray, stock: bool = False) -> np.ndarray:
         start = perf_counter() - self.communication_seconds
         if isinstance(self.evaluator, FormResidual) and not (stock or self._is_stock):
             self.tally.form_evaluations += 1
             residual = self.evaluator(x)
-        else:
+        elif stock or self._is_stock or not self.layout.may_compile:
             residual = self.callbacks.residual(x)
+        else:
+            residual = self.evaluator.interception.residual(self.callbacks.residual, x)
         self.tally.residual_seconds += perf_counter() - self.communication_seconds - start
         return residual
 
     def _imposed(self, x: np.ndarray, residual: np.ndarray) -> Iterate:
         """Move the Dirichlet rows' miss out of the residual and into the point."""
-        constrained, values = self.constrained, self._dirichlet_values
-        slack = 0.0
+        constrained, values = self.constrained, self.dirichlet_values
         if values is None:  # the data are then known only to rounding error
             values, slack = x[constrained] - residual[constrained], 4 * self.layout.eps
-        if not self.ranks.any(np.any(np.abs(values - x[constrained]) > slack * np.abs(values))):
+            misses = bool((np.abs(values - x[constrained]) > slack * np.abs(values)).any())
+        else:
+            misses = self._misses_data(x)
+        if not self.ranks.any(misses):
             return Iterate(x, residual)
         imposed = x.copy()
         imposed[constrained], residual[constrained] = values, 0

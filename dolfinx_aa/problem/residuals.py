@@ -1,18 +1,15 @@
 """The two ways to evaluate F: fused from the stock forms, or through the user's callbacks."""
 
-import copy
+import operator
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from dolfinx_aa.codegen.vector import VectorAssembler
-from dolfinx_aa.jit import schedule
+from dolfinx_aa.problem.assemblers import FormJacobian, vector_assembler
 from dolfinx_aa.problem.callbacks import StockForms
-from dolfinx_aa.problem.jacobian import FormJacobian
+from dolfinx_aa.problem.interception import Interception
 from dolfinx_aa.problem.layout import Layout
-
-_assemblers: WeakKeyDictionary[Any, VectorAssembler] = WeakKeyDictionary()
 
 
 class FormResidual:
@@ -21,6 +18,7 @@ class FormResidual:
     Attributes:
         constrained: The owned Dirichlet entries, where F is zero.
         jacobian: Assembles the Jacobian of the same forms, if it is the stock one.
+        interception: Fuses the assembly in the user's Jacobian callback, if it is not.
     """
 
     def __init__(self, layout: Layout, forms: StockForms) -> None:
@@ -29,23 +27,21 @@ class FormResidual:
         self._bcs: list[Any] | None = None
         self._bcs_by_unknown: list[list[Any]] = []
         self.jacobian: FormJacobian | None = None
-        self.renew()
+        self.interception = Interception(layout)
+        self.renew(is_due=False)
 
-    def renew(self) -> None:
-        """Take up whatever can be fused by now."""
+    def renew(self, is_due: bool = True) -> None:
+        """Take up whatever can be fused by now. ``is_due`` is as for `FormJacobian`."""
+        self.interception.renew()
         layout, forms = self.layout, self._forms
         if (
             layout.may_compile
             and forms.jacobian
             and not (self.jacobian and self.jacobian.is_possible)
         ):
-            self.jacobian = FormJacobian(layout.ranks, forms.jacobian)
-        self.assemblers = [_assembler(layout, form) for form in forms.residual]
-        notes = [note for each in self.assemblers for note in each.notes]
-        remarks = dict.fromkeys(remark for each in self.assemblers for remark in each.remarks)
-        self.note = "; ".join([*notes, *remarks])
-        some_fused = any(each.kernels for each in self.assemblers)
-        self.name = ("mixed" if notes else "fused") if some_fused else "stock"
+            self.jacobian = FormJacobian(layout.ranks, forms.jacobian, is_due)
+        self.assemblers = [vector_assembler(layout, form) for form in forms.residual]
+        self.name, self.note = _describe(self.assemblers)
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         self.layout.load(x)
@@ -58,14 +54,17 @@ class FormResidual:
         layout = self.layout
         if not same_objects(bcs, self._bcs):
             self._find_constrained(bcs)
-        values = [np.empty_like(u.x.array) for u in layout.functions]
-        for array, conditions in zip(values, self._bcs_by_unknown, strict=True):
+        if not bcs:
+            return self._values[0][:0]
+        for array, conditions in zip(self._values, self._bcs_by_unknown, strict=True):
             for bc in conditions:
                 bc.set(array, None, 1.0)
-        return layout.owned(values)[self.constrained]
+        is_alone = len(self._values) == 1
+        return (self._values[0] if is_alone else layout.owned(self._values))[self.constrained]
 
     def _find_constrained(self, bcs: list[Any]) -> None:
         self._bcs, self._bcs_by_unknown, masks = list(bcs), [], []
+        self._values = [np.empty_like(u.x.array) for u in self.layout.functions]
         for u in self.layout.functions:
             space = u.function_space._cpp_object
             # DOLFINx sorts conditions by space only if there are several unknowns.
@@ -84,19 +83,38 @@ class CallbackResidual:
 
     Attributes:
         constrained: Entries in which F was found to be x - g, as DOLFINx writes Dirichlet rows.
+        interception: Fuses the assembly in the callbacks.
     """
 
-    name = "stock"
-    note = "the residual is the user's callback"
     jacobian = None
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         self.constrained = np.zeros(0, np.intp)
         self._bcs: list[Any] | None = None
+        self.interception = Interception(layout)
+
+    @property
+    def assemblers(self) -> list[VectorAssembler]:
+        """Those of the linear forms that the callback has been seen to assemble."""
+        return self.interception.assemblers
+
+    @property
+    def name(self) -> str:
+        """As `Result.evaluator`."""
+        return _describe(self.assemblers)[0]
+
+    @property
+    def note(self) -> str:
+        """As `Result.evaluator_note`."""
+        if assemblers := self.assemblers:
+            return _describe(assemblers)[1]
+        why = self.layout.why_not_compiled or "it was not seen to reuse a compiled form"
+        return f"the residual is the user's callback, and {why}"
 
     def renew(self) -> None:
-        """Nothing here is compiled."""
+        """Take up whatever can be fused by now."""
+        self.interception.renew()
 
     def knows_constraints(self, bcs: list[Any] | None) -> bool:
         """Whether `constrained` still holds."""
@@ -113,22 +131,16 @@ class CallbackResidual:
 
 def same_objects(left: list[Any], right: list[Any] | None) -> bool:
     """Whether two lists hold the very same objects."""
-    return right is not None and list(map(id, left)) == list(map(id, right))
+    return right is not None and len(left) == len(right) and all(map(operator.is_, left, right))
+
+
+def _describe(assemblers: list[VectorAssembler]) -> tuple[str, str]:
+    notes = [note for each in assemblers for note in each.notes]
+    remarks = dict.fromkeys(remark for each in assemblers for remark in each.remarks)
+    some_fused = any(each.kernels for each in assemblers)
+    name = ("mixed" if notes else "fused") if some_fused else "stock"
+    return name, "; ".join([*notes, *remarks])
 
 
 def _native(space: Any) -> Any:
     return getattr(space, "_cpp_object", space)
-
-
-def _assembler(layout: Layout, form: Any) -> VectorAssembler:
-    if not layout.may_compile:
-        return VectorAssembler(layout.ranks, form, enabled=False)
-    # Kept with the form, so that a new solver at every step does not check the kernel again.
-    if not layout.ranks.any(form not in _assemblers):
-        return _assemblers[form]
-    waiting = schedule.active()
-    refusals = waiting and waiting.refusals
-    assembler = VectorAssembler(layout.ranks, copy.copy(form))
-    if refusals == (waiting and waiting.refusals):
-        _assemblers[form] = assembler
-    return assembler

@@ -74,11 +74,11 @@ def _stock_size(layout: Layout) -> Size:
 def size_of(evaluator: FormResidual | CallbackResidual) -> Size:
     """Count a problem. Collective."""
     layout, size = evaluator.layout, _stock_size(evaluator.layout)
-    if isinstance(evaluator, FormResidual) and evaluator.name != "stock":
+    if evaluator.name != "stock":
         work = sum(kernel.work for each in evaluator.assemblers for kernel in each.kernels)
-        size = size._replace(
-            fused_work=layout.ranks.total(work), stock_share=float(evaluator.name == "mixed")
-        )
+        # A callback's own work cannot be counted, and is taken to be like the stock assembler's.
+        is_fused = evaluator.name == "fused" and isinstance(evaluator, FormResidual)
+        size = size._replace(fused_work=layout.ranks.total(work), stock_share=float(not is_fused))
     if _is_large.get():
         cells = 6 * _REFERENCE_SIZE
         scaled = size.fused_work * cells / size.cells
@@ -101,13 +101,14 @@ def unit_costs(size: Size) -> UnitCosts:
     else:
         factorisation, substitution = 200 + 300 * growth**0.5, 25
     stock = 25 * cells * width**1.4 * size.stock_share
-    assembly = (35 * cells + 0.3 * fused) * width**2 + 200e3
+    assembly = (35 * cells + 0.3 * fused) * width**2 + 80e3
     assembly *= 1.0 if size.stock_share else _FUSED_ASSEMBLY_SHARE
     return UnitCosts(
         unknowns=size.unknowns,
         entries=entries * size.ranks,
         dimension=size.dimension,
-        iteration=fused + stock + 10 * share + _PYTHON_PER_ITERATION,
+        residual=fused + stock,
+        overhead=10 * share + _PYTHON_PER_ITERATION,
         assembly=assembly,
         fused_assembly=0.75 * width * fused + 6 * fused_product + 300e3,
         product=product,

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, TypeVar
 
 from dolfinx_aa import tuning
-from dolfinx_aa.preconditioners.base import Price
+from dolfinx_aa.preconditioners.base import Price, UnitCosts
 
 Key = TypeVar("Key")
 
@@ -62,15 +62,28 @@ def newton_steps(contraction: float, reduction: float) -> float:
 
 
 def newton_is_cheaper(
-    steps: float, kept_digits: float, reduction: float, iteration: float, price: Price
+    steps: float, kept_digits: float, reduction: float, costs: UnitCosts, price: Price
 ) -> bool:
     """Whether these steps cost less than a kept P that gains ``kept_digits`` in an iteration."""
     kept_iteration = price.digit * tuning.FRESH_DIGITS
-    solve = kept_iteration - iteration
     iterations = digits(reduction) / max(kept_digits, 1e-3) + tuning.CHECK_ITERATIONS
-    return steps * (price.build + solve + tuning.NEWTON_OVERHEAD * iteration) < (
-        iterations * kept_iteration
-    )
+    return steps * newton_step_cost(costs, price) < iterations * kept_iteration
+
+
+def for_newton_alone(steps: float, costs: UnitCosts, prices: Mapping[Key, Price]) -> Key | None:
+    """The Jacobian to take these steps with, if that beats keeping any from solve to solve."""
+    best = min(prices, key=lambda key: newton_step_cost(costs, prices[key]))
+    solve = min(price.linear_iteration for price in prices.values())  # at the very least
+    iterations = digits(tuning.ACCURACY) / tuning.FRESH_DIGITS + tuning.CHECK_ITERATIONS
+    accelerated = iterations * (costs.iteration + solve)
+    return best if steps * newton_step_cost(costs, prices[best]) < accelerated else None
+
+
+def newton_step_cost(costs: UnitCosts, price: Price) -> float:
+    """One of Newton's steps: a build, an accurate solve, a residual and a little Python."""
+    solve = price.digit * tuning.FRESH_DIGITS - costs.iteration
+    solves = tuning.NEWTON_SOLVES if solve > 1.01 * price.linear_iteration else 1
+    return price.build + solves * solve + costs.residual + tuning.NEWTON_OVERHEAD * costs.overhead
 
 
 def has_diverged(merits: list[float], patience: int) -> bool:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dolfinx_aa import tuning
+from dolfinx_aa.meter import Meter
 from dolfinx_aa.preconditioners import CANDIDATES
 from dolfinx_aa.preconditioners.base import Breakdown, Preconditioner, Price, Traits
 from dolfinx_aa.preconditioners.diagonal import Diagonal
@@ -43,6 +44,7 @@ class Selector:
         built_at: The point of its build, if that was in this solve.
         amplification: The largest ‖Δx‖/‖Δ(P⁻¹F)‖ seen: how far its step can understate the error.
         compliance: The largest step seen in each field, for a unit of ‖F‖.
+        newtons: The one for all of this solve's steps, if it keeps to Newton's; else None.
         has_jacobian: Whether some candidate can take Newton's step.
     """
 
@@ -53,7 +55,8 @@ class Selector:
         self.renew(problem.evaluator)
         self.current: Preconditioner | None = None
         self.built_at: np.ndarray | None = None
-        self.amplification, self.compliance = 1.0, np.zeros(problem.layout.count)
+        self.compliance = self._no_compliance = np.zeros(problem.layout.count)
+        self.amplification = 1.0
         self._traits, self._constrained = Traits(), problem.constrained
         self._prices: dict[Preconditioner, Price] = {}
         self._successor: Preconditioner | None = None
@@ -63,7 +66,10 @@ class Selector:
 
     def renew(self, evaluator: FormResidual | CallbackResidual) -> None:
         """Price afresh and give every candidate a new chance, as more has been compiled."""
-        self._costs = unit_costs(size_of(evaluator))
+        self._costs, self._priced_evaluator = unit_costs(size_of(evaluator)), evaluator.name
+        self._residual_meter, self._assembly_meter, self._solves = Meter(), Meter(), 0
+        self._newtons_choices: dict[tuple[float, bool], Preconditioner | None] = {}
+        self.newtons: Preconditioner | None = None
         self._backoffs = {
             each: rules.Backoff(
                 *(tuning.JACOBIAN_BACKOFF if each.is_jacobian else tuning.EXPLICIT_BACKOFF)
@@ -73,9 +79,23 @@ class Selector:
         for each in self._candidates:
             each.renew()
 
-    def begin(self, problem: Problem, point: Iterate) -> None:
-        """A solve starts. Drop a P that no longer suits."""
+    def begin_with_newton(self, problem: Problem, steps: float) -> bool:
+        """A solve starts. Whether this many of Newton's steps are its cheapest way."""
         self._users_only, self.built_at = problem.callbacks.has_null_space(), None
+        key = steps, problem.callbacks.is_direct
+        if self._pinned or self._users_only:
+            return False
+        if key not in self._newtons_choices:
+            self._traits = self._traits._replace(needs_entries=True, needs_users_bits=False)
+            self._price(problem)
+            self._newtons_choices[key] = rules.for_newton_alone(steps, self._costs, self._prices)
+        self.newtons = self._newtons_choices[key]
+        return self.newtons is not None
+
+    def begin(self, problem: Problem, point: Iterate) -> None:
+        """A solve starts in some other way. Drop a P that no longer suits."""
+        self._users_only, self.built_at = problem.callbacks.has_null_space(), None
+        self._traits = self._traits._replace(needs_entries=False, needs_users_bits=False)
         if problem.layout.count > 1:
             sizes = problem.layout.norms(point.x)[0]
             smallest = sizes[sizes > 0].min(initial=np.inf)
@@ -89,9 +109,15 @@ class Selector:
 
     def keep_to_users_solver(self, problem: Problem) -> None:
         """Offer nothing else in this solve."""
-        self._users_only = True
+        self._users_only, self.newtons, self.current = True, None, None
+        self._traits = self._traits._replace(needs_users_bits=True)
         self._price(problem)
-        if self.current not in self._prices:
+
+    def keep_small_entries(self, problem: Problem) -> None:
+        """Offer only what is accurate entry by entry, in this solve."""
+        self._traits = self._traits._replace(needs_entries=True)
+        self._price(problem)
+        if self.current not in self._prices or not (self.current and self.current.is_entrywise):
             self.current = None
 
     def build(self, problem: Problem, point: Iterate, jacobian: bool = False) -> Preconditioner:
@@ -105,7 +131,7 @@ class Selector:
             if not jacobian:
                 self._survey(problem, point)
             while True:
-                choice = self._choose(problem, jacobian)
+                choice = self.newtons or self._choose(problem, jacobian)
                 try:
                     if not isinstance(choice, Diagonal):  # the survey has built that
                         choice.build(problem, point)
@@ -114,8 +140,7 @@ class Selector:
                     if not self.bar(choice):
                         raise
         self.current, self.built_at, self._successor = choice, point.newton_x, None
-        self.amplification, self._lost_to_age = 1.0, 0.0
-        self.compliance = np.zeros_like(self.compliance)
+        self.amplification, self._lost_to_age, self.compliance = 1.0, 0.0, self._no_compliance
         if isinstance(choice, Diagonal):
             share = min(self._traits.mass_share, tuning.MASS_DOMINATES)
             self.amplification, self._lost_to_rival = 1 / (tuning.DIAGONAL_DAMPING * share), 0.0
@@ -126,6 +151,7 @@ class Selector:
         if self._pinned or isinstance(failed, UserJacobian):
             return False
         self._backoffs[failed] = self._backoffs[failed].failed()
+        self.newtons, self._newtons_choices = None, {}
         return True
 
     def prefers_newton(self, steps: float, contraction: float, reduction: float) -> bool:
@@ -135,7 +161,7 @@ class Selector:
         if best is None or best.is_iterative or self._pinned:
             return False
         kept = min(rules.digits(contraction), tuning.FRESH_DIGITS)
-        return rules.newton_is_cheaper(steps, kept, reduction, self._costs.iteration, prices[best])
+        return rules.newton_is_cheaper(steps, kept, reduction, self._costs, prices[best])
 
     def book_newton_step(self, linear_iterations: int) -> None:
         """Set aside a Krylov method whose solve has cost more than a rival's whole step."""
@@ -148,7 +174,13 @@ class Selector:
 
     def linear_tolerance(self, reduction: float) -> float:
         """What to ask of a solve with P; zero leaves it to the user's settings."""
-        if self._pinned or self._users_only or not self._traits.fields_are_comparable:
+        traits = self._traits
+        if (
+            self._pinned
+            or self._users_only
+            or traits.needs_entries
+            or not traits.fields_are_comparable
+        ):
             return 0.0
         return rules.linear_tolerance(self._forcing, reduction)
 
@@ -188,17 +220,46 @@ class Selector:
                 self.bar(self.current)
             self.current = None
 
-    def finish(self, converged: bool) -> None:
+    def finish(self, problem: Problem, converged: bool) -> None:
         """A solve has ended."""
-        self._backoffs = {each: backoff.later() for each, backoff in self._backoffs.items()}
+        for each, backoff in self._backoffs.items():
+            if backoff.remaining:
+                self._backoffs[each] = backoff.later()
+                if backoff.remaining == 1:
+                    self._newtons_choices = {}
+        self._solves += 1
+        if self._solves & (self._solves - 1) == 0:  # ever more rarely
+            self._reprice(problem)
+        if self.newtons or not converged:
+            self.abandon()
         self.built_at = None
-        if not converged:
-            self.current = None
+
+    def abandon(self) -> None:
+        """Keep no P for the next solve. This needs no communication."""
+        self.current = self.built_at = self.newtons = None
 
     def destroy(self) -> None:
         """Free PETSc objects."""
         for each in self._candidates:
             each.destroy()
+
+    def _reprice(self, problem: Problem) -> None:
+        """Take up what the solve has shown of the user's callbacks and linear solver."""
+        tally, costs, self._newtons_choices = problem.tally, self._costs, {}
+        if problem.evaluator.name != self._priced_evaluator:
+            costs = unit_costs(size_of(problem.evaluator))
+            self._priced_evaluator = problem.evaluator.name
+        if problem.reads_clock and self._solves > 1:  # the first one sets things up
+            residuals = tally.form_evaluations + problem.callbacks.residual_calls
+            if problem.ranks.size > 1 or tally.residual_seconds:  # compiled.c keeps no time
+                self._residual_meter.read(problem.ranks, tally.residual_seconds / residuals)
+            if tally.timed_assemblies:
+                seconds = tally.assembly_seconds / tally.timed_assemblies
+                self._assembly_meter.read(problem.ranks, seconds)
+        self._costs = costs._replace(
+            residual=self._residual_meter.cost or costs.residual,
+            assembly=self._assembly_meter.cost or costs.assembly,
+        )
 
     def _loses_to_rival(
         self, current: Preconditioner, spent: float, gained: float, left: float
@@ -225,8 +286,8 @@ class Selector:
         for each in self._candidates:
             if isinstance(each, Diagonal) and self._is_open(each):
                 each.build(problem, point)
-                comparable = self._traits.fields_are_comparable
-                self._traits = each.traits._replace(fields_are_comparable=comparable)
+                share, has_zero, *_ = each.traits
+                self._traits = self._traits._replace(mass_share=share, has_zero_diagonal=has_zero)
 
     def _is_open(self, candidate: Preconditioner) -> bool:
         if isinstance(candidate, UserJacobian):

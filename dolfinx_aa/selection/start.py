@@ -1,7 +1,7 @@
 """The mode in which the next solve starts."""
 
 from dolfinx_aa import tuning
-from dolfinx_aa.selection.rules import Backoff, newton_steps
+from dolfinx_aa.selection.rules import Backoff
 
 
 class StartMode:
@@ -9,7 +9,7 @@ class StartMode:
 
     Attributes:
         is_linear: Whether the last one showed no curvature at all.
-        steps: Those that Newton needed to be accurate in it.
+        steps: Newton's count in it.
     """
 
     def __init__(self) -> None:
@@ -29,7 +29,7 @@ class StartMode:
 
     def learn(self, curvature: float, count: int, has_served: bool | None) -> None:
         """Take Newton's first contraction and count, and how an accelerated start did, if any."""
-        self.steps = max(count, newton_steps(min(curvature, 0.5) ** 0.5, tuning.ACCURACY))
+        self.steps = max(count, 1)
         self.is_linear, self._curvature = curvature <= tuning.LINEAR_CURVATURE, curvature
         if has_served:
             self._backoff = Backoff(*tuning.NEWTON_BACKOFF)

@@ -1,0 +1,108 @@
+"""A solve's record in plain sentences, and the logger that hears of every step down."""
+
+import logging
+from typing import Any
+
+logger = logging.getLogger("dolfinx_aa")
+logger.addHandler(logging.NullHandler())
+
+_OPERATORS = {
+    "diagonal": "sub-iterations on the Jacobian's diagonal",
+    "lumped": "sub-iterations on the lumped mass",
+    "mass": "sub-iterations on the mass matrix",
+    "form": "sub-iterations on the form given as implicit",
+    "inexact jacobian": "a Jacobian that was solved to a few digits by a Krylov method",
+    "incomplete jacobian": "a Jacobian that was solved to a few digits under incomplete LU",
+    "banded jacobian": "a Jacobian under the plug-in's banded LU",
+    "factored jacobian": "a Jacobian under the plug-in's sparse factor",
+    "jacobian": "a Jacobian under your linear solver",
+    "newton": "Newton's own steps",
+    "none": "no iteration",
+}
+_PARTS = {
+    "residual": "residuals",
+    "operator": "Jacobians and linear solves",
+    "acceleration": "acceleration, checks and Python",
+    "communication": "messages",
+}
+_ASSEMBLERS = {
+    "fused": "The residual ran on fused kernels",
+    "mixed": "The residual ran partly on fused kernels",
+    "stock": "The residual ran on the stock assembler",
+}
+WAITING = "not compiled yet"
+HANDED_OVER = "left to PETSc"
+
+
+def explain(result: Any) -> str:
+    """What ran, why, where the time went, and what the user could change."""
+    verdict = "converged" if result.converged else "did not converge"
+    sentences = [f"The solve {verdict}: {result.reason.value}."]
+    if result.evaluator_note.startswith(HANDED_OVER):
+        return " ".join([*sentences, _handed_over(result)])
+    used = [_OPERATORS.get(name, name) for name in dict.fromkeys(result.operators)]
+    sentences.append(
+        f"It used {', then '.join(used)}: {_count(result.sub_iterations, 'update')} of u, "
+        f"{_count(result.residual_evaluations, 'residual')} and "
+        f"{_count(result.jacobian_assemblies, 'Jacobian')}, where Newton takes "
+        f"{_count(result.newton_iterations, 'iteration')}."
+    )
+    if result.rationale:
+        sentences.append(f"{result.rationale[0].upper()}{result.rationale[1:]}.")
+    note = f" ({result.evaluator_note})" if result.evaluator_note else ""
+    sentences += f"{_ASSEMBLERS[result.evaluator]}{note}.", _time(result), _advice(result)
+    return " ".join(sentences)
+
+
+def report_step_down(note: str) -> None:
+    """Log what makes a solver slower than it could be. Waiting for the compiler is no fault."""
+    level = logging.INFO if WAITING in note else logging.WARNING
+    logger.log(level, "Not at full speed: %s.", note)
+
+
+def _handed_over(result: Any) -> str:
+    why = result.evaluator_note.removeprefix(f"{HANDED_OVER}: ")
+    return (
+        f"PETSc's {result.operator} made it alone, in {_seconds(result.seconds)} and "
+        f"{_count(result.newton_iterations, 'iteration')}, because {why}. "
+        "The plug-in can speed it up only without that setting."
+    )
+
+
+def _time(result: Any) -> str:
+    parts = sorted(result.timings._asdict().items(), key=lambda part: -part[1])
+    shares = [(name, seconds / (result.seconds or 1.0)) for name, seconds in parts]
+    listed = [f"{share:.0%} in {_PARTS[name]}" for name, share in shares if share >= 0.005]
+    return f"It took {_seconds(result.seconds)}: {', '.join(listed)}."
+
+
+def _advice(result: Any) -> str:
+    note, timings = result.evaluator_note, result.timings
+    largest = max(timings._fields, key=timings._asdict().__getitem__)
+    if WAITING in note:
+        return "Kernels are compiled once a run has earned them; reproducible=True does it at once."
+    if "fused=False" in note:
+        return "Leave fused=False out to let the plug-in compile its kernels."
+    if "C compiler" in note:
+        return "Install GCC or Clang, as most of the speed comes from compiled kernels."
+    if not result.converged:
+        return "With errors switched off, u holds the last finite iterate."
+    if largest == "communication":
+        return "Fewer ranks, or a larger mesh, would use the cores better."
+    if largest == "residual" and result.evaluator != "fused":
+        return "A residual without that cause would be several times quicker."
+    if largest == "residual":
+        return "A lower quadrature degree, or less work in a callback, would save most."
+    if largest == "operator" and "jacobian" in result.operators:
+        return "A quicker linear solver, or smaller steps, would save most."
+    if largest == "operator" and result.jacobian_assemblies > 1:
+        return "With smaller steps, one Jacobian would serve for longer."
+    return "No setting is likely to make it much quicker."
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def _seconds(seconds: float) -> str:
+    return f"{seconds:.2f} s" if seconds >= 1 else f"{1e3 * seconds:.3g} ms"

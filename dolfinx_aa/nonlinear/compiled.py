@@ -1,0 +1,126 @@
+"""A whole solve in one call of compiled code, for problems so small that Python is the cost."""
+
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+from dolfinx_aa import compat, tuning
+from dolfinx_aa.codegen.positions import Recipe
+from dolfinx_aa.jit import Unsupported
+from dolfinx_aa.jit.native import Native, words
+from dolfinx_aa.linalg import band
+from dolfinx_aa.nonlinear.request import Request
+from dolfinx_aa.preconditioners.banded import SOURCES, BandedJacobian
+from dolfinx_aa.problem.problem import Problem
+from dolfinx_aa.problem.residuals import FormResidual
+from dolfinx_aa.result import Reason
+
+_CALL_WORDS = 16
+_REASONS = None, Reason.CONVERGED_RESIDUAL, Reason.CONVERGED_INCREMENT
+
+
+class Solved(NamedTuple):
+    """Where Newton's steps have converged, and ‖F‖ along the way."""
+
+    reason: Reason
+    x: np.ndarray
+    residual: np.ndarray
+    residual_norms: list[float]
+
+
+class CompiledNewton:
+    """Takes over once a solve in Python has shown that all its parts are compiled."""
+
+    def __init__(self) -> None:
+        self._loop: _Loop | None = None
+        self._is_refused = False
+
+    def prepare(self, problem: Problem, banded: BandedJacobian) -> None:
+        """After a solve whose last Jacobian ``banded`` has factored."""
+        evaluator, callbacks = problem.evaluator, problem.callbacks
+        if self._is_refused or (self._loop is not None and self._loop.suits(problem)):
+            return
+        self._loop = None
+        if not isinstance(evaluator, FormResidual) or evaluator.name != "fused":
+            return
+        if callbacks.can_fill and evaluator.jacobian is not None:
+            try:
+                recipe = evaluator.jacobian.recipe(callbacks.matrix)
+                self._loop = recipe and _Loop(problem, evaluator, recipe, banded.lu)
+            except Unsupported:
+                self._is_refused = True
+
+    def solve(self, problem: Problem, request: Request, x: np.ndarray, limit: int) -> Solved | None:
+        """None unless plain steps from x, at most ``limit``, meet the script's test."""
+        is_plain = request.test is None and request.full_step_below > 0 and not request.is_watched
+        if self._loop is None or not is_plain or not self._loop.suits(problem):
+            return None
+        return self._loop.solve(problem, request, x, limit)
+
+
+class _Loop:
+    """The addresses of all that compiled.c needs, and the arrays that lie there."""
+
+    def __init__(
+        self, problem: Problem, evaluator: FormResidual, jacobian: Recipe, lu: band.BandedLU
+    ) -> None:
+        layout, forms = problem.layout, problem.callbacks.forms
+        assert forms is not None
+        self._constrained, self._jacobian, self._lu = problem.constrained, jacobian, lu
+        self._x, self._gap, self._residual = *np.zeros((2, layout.size)), lu.residual
+        self._data, self._norms = np.zeros(self._constrained.size), np.zeros(tuning.PLAIN_STEPS + 1)
+        self._request, self._outcome = np.zeros(11), np.zeros(5)
+        self._constants, calls = list(jacobian.constants), []
+        for form, each, block in zip(
+            forms.residual, evaluator.assemblers, layout.blocks, strict=True
+        ):
+            self._constants.append((form, constants := compat.pack_constants(form)))
+            calls += [kernel.call(constants, self._residual[block]) for kernel in each.kernels]
+        self._constants = [(form, values) for form, values in self._constants if values.size]
+        blocks = [words(u.x.array, u.x.array.size) for u in layout.functions]
+        counted = self._constrained, jacobian.values, jacobian.zeroed, jacobian.ones
+        self._fields = (
+            *(layout.size, len(blocks), len(calls), len(jacobian.calls), *map(len, counted)),
+            np.array(blocks, np.int64),
+            *map(_table, (calls, jacobian.calls, [lu.factorising(jacobian.values)], [lu.solving])),
+            *(self._constrained, jacobian.zeroed, jacobian.ones, lu.status),
+            *(*jacobian.view.pattern(), self._data, lu.solution),
+            *(jacobian.values, self._x, self._residual, self._gap, self._norms),
+        )
+        self._kept = evaluator.assemblers, np.array(words(*self._fields), np.int64)
+        native = Native(problem.ranks, *SOURCES)
+        self._follow = native.bound("follow_newton", self._kept[1], self._request, self._outcome)
+
+    def suits(self, problem: Problem) -> bool:
+        callbacks, view = problem.callbacks, self._jacobian.view
+        return (
+            problem.constrained is self._constrained
+            and callbacks.can_fill
+            and view.is_view_of(callbacks.matrix)
+            and view.values(to_write=True) is self._jacobian.values
+        )
+
+    def solve(self, problem: Problem, request: Request, x: np.ndarray, limit: int) -> Solved | None:
+        for form, values in self._constants:
+            values[:] = compat.pack_constants(form)
+        self._x[:], self._data[:] = x, problem.dirichlet_values
+        limit = min(request.max_it, limit, tuning.PLAIN_STEPS)
+        self._request[:] = limit, *request.numbers
+        began, reason = perf_counter(), _REASONS[self._follow()]
+        steps, residuals, jacobians, start_size, size = self._outcome.tolist()
+        tally, norms = problem.tally, self._norms[: int(steps) + 1].tolist()
+        tally.operator_seconds += perf_counter() - began
+        tally.form_evaluations += int(residuals)
+        tally.jacobian_assemblies += int(jacobians)
+        tally.linear_iterations += int(residuals) - 1
+        has_fallen = norms[-1] <= min(
+            tuning.RUN_OFF_DROP * norms[0], min(norms) / tuning.RUN_OFF_DROP
+        )
+        if reason is None or (size > tuning.RUN_OFF_GROWTH * start_size and not has_fallen):
+            return None
+        return Solved(reason, self._x, self._residual, norms)
+
+
+def _table(calls: list[list[int]]) -> np.ndarray:
+    return np.array([call + [0] * (_CALL_WORDS - len(call)) for call in calls], np.int64)

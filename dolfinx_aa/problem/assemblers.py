@@ -1,0 +1,80 @@
+"""The fused assemblers of the user's forms.
+
+They are kept with each form, so that a new solver at every step does not check the kernels again.
+"""
+
+import copy
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from dolfinx_aa.codegen.jacobian import MatrixAssembler
+from dolfinx_aa.codegen.positions import Recipe
+from dolfinx_aa.codegen.vector import VectorAssembler
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.jit import Unsupported, schedule
+from dolfinx_aa.problem.layout import Layout
+
+_vectors: WeakKeyDictionary[Any, VectorAssembler] = WeakKeyDictionary()
+_matrices: WeakKeyDictionary[Any, tuple[list[Any], MatrixAssembler]] = WeakKeyDictionary()
+
+
+def is_set_up(form: Any) -> bool:
+    """Whether this rank has an assembler for a linear form already."""
+    return form in _vectors
+
+
+def vector_assembler(layout: Layout, form: Any) -> VectorAssembler:
+    """That of a linear form. Collective."""
+    if not layout.may_compile:
+        return VectorAssembler(layout.ranks, form, layout.why_not_compiled)
+    if not layout.ranks.any(form not in _vectors):
+        return _vectors[form]
+    waiting = schedule.active()
+    refusals = waiting and waiting.refusals
+    assembler = VectorAssembler(layout.ranks, copy.copy(form))
+    if refusals == (waiting and waiting.refusals):
+        _vectors[form] = assembler
+    return assembler
+
+
+class FormJacobian:
+    """Fills the user's matrix from rows of blocks, where that pays. All is collective.
+
+    Args:
+        ranks: Those of the problem.
+        blocks: Compiled forms, or None.
+        is_due: Whether the stock assembler has had its turn. Setting up costs about one stock
+            assembly, and many solvers never need a second.
+
+    Attributes:
+        is_possible: False once the blocks are known to need the stock assembler.
+        note: Why, then.
+    """
+
+    def __init__(self, ranks: Collective, blocks: list[list[Any]], is_due: bool = False) -> None:
+        self._ranks, self._blocks, self._is_due = ranks, blocks, is_due
+        self._key = next(form for row in blocks for form in row if form is not None)
+        self._natives = [form and form._cpp_object for row in blocks for form in row]
+        natives, assembler = _matrices.get(self._key, (None, None))
+        self._assembler = None if ranks.any(natives != self._natives) else assembler
+        self.is_possible, self.note = True, ""
+
+    def assemble(self, matrix: Any, bcs: list[Any]) -> bool:
+        """Assemble at the unknowns' present values; False if the stock assembler must."""
+        if self._assembler is None and self.is_possible and self._is_due:
+            self._set_up()
+        self._is_due = True
+        return self._assembler is not None and self._assembler.assemble(self._ranks, matrix, bcs)
+
+    def recipe(self, matrix: Any) -> Recipe | None:
+        """As `MatrixAssembler.recipe`."""
+        return self._assembler and self._assembler.recipe(matrix)
+
+    def _set_up(self) -> None:
+        self.is_possible = False
+        try:
+            blocks = [[form and copy.copy(form) for form in row] for row in self._blocks]
+            self._assembler, self.is_possible = MatrixAssembler(self._ranks, blocks), True
+            _matrices[self._key] = self._natives, self._assembler
+        except Unsupported as refusal:
+            self.note = str(refusal)
