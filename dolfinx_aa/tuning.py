@@ -54,8 +54,8 @@ ROUNDING_SUSPECT = 0.35
 ROUNDING_INTERVAL = 4
 """Iterations between two measurements of rounding error in one stall."""
 
-IDLE_NEWTON_STEPS = 3
-"""Newton steps that change only the last bits, before the tolerance is called out of reach."""
+IDLE_NEWTON_STEPS, IDLE_ULPS = 3, 1e3
+"""Newton steps that change only so many last units, before the tolerance is called out of reach."""
 
 WITHIN_LUCK = 3.0
 """Rounding error varies by about this factor, so Newton may still meet a tolerance this near."""

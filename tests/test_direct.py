@@ -154,11 +154,12 @@ def test_solves_with_a_pressure_that_is_not_pinned():
     assert max(field_differences(problem.u, expected)[:2]) < 1e-7
 
 
-@pytest.mark.parametrize("choice", [{"fused": False}, {"implicit": "jacobian"}, "gmres"])
+@pytest.mark.parametrize("choice", [{"fused": False}, {"implicit": "jacobian"}, "loose gmres"])
 def test_the_user_can_keep_their_own_solver(choice):
     problem = stiff()
-    solver = solver_for(problem, **({} if choice == "gmres" else choice))
-    if choice == "gmres":
+    solver = solver_for(problem, **({} if isinstance(choice, str) else choice))
+    if isinstance(choice, str):
+        solver.krylov_solver.setTolerances(rtol=1e-3)
         solver.krylov_solver.setType("gmres")
         solver.krylov_solver.getPC().setType("bjacobi")
     results = march(problem, lambda: solver.solve(problem.u) and solver.result)

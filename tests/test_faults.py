@@ -128,7 +128,7 @@ def test_failed_inner_solve():
 @pytest.mark.parametrize("make", SOLVES)
 @pytest.mark.parametrize("interrupt", [False, True])
 @pytest.mark.parametrize("call", [1, 3, 9])
-def test_exception_or_ctrl_c_in_a_callback_on_one_rank(make, interrupt, call):
+def test_exception_or_ctrl_c_in_a_callback_on_one_rank(make, interrupt, call, large):
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     problem, calls = problems.material_state(), []
     update = problem.on_evaluation

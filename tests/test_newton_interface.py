@@ -64,7 +64,7 @@ def test_any_object_with_F_J_and_form(implicit):
     solver = AndersonImplicitizedSolver(COMM, own, implicit=implicit)
     results = march(problem, lambda: solver.solve(problem.u) and solver.result)
     assert own.calls == sum(result.residual_evaluations for result in results)
-    assert solver.result.evaluator == "stock"
+    assert solver.result.evaluator == ("fused" if problem.u.x.array.dtype == float else "stock")
     assert_same_answer(problem.u, reference(problems.moving_boundary_values))
 
 
@@ -118,7 +118,7 @@ def test_set_convergence_check(criterion):
     assert_same_answer(problem.u, reference(problems.diffusion))
 
 
-def test_count_is_newtons_and_the_record_is_true():
+def test_count_is_newtons_and_the_record_is_true(large):
     problem = problems.diffusion(1e-5)
     solver = solver_for(problem)
     stock = NewtonSolver(COMM, stock_problem := newton_problem(problem))

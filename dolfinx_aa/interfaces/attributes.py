@@ -32,7 +32,7 @@ def with_options(base: Callable[..., Any] | None = None) -> Callable[[Class], Cl
 
 
 def warn_if_misspelt(name: str, known: Iterable[str]) -> None:
-    """A script may hang what it likes on a solver, but one that is nearly a setting does nothing."""
+    """A script may hang any attribute on a solver, but a misspelt setting would do nothing."""
     if close := difflib.get_close_matches(name, [*NAMES, *known], 1, cutoff=0.8):
         warnings.warn(f"{name!r} is not a setting: did you mean {close[0]!r}?", stacklevel=3)
 

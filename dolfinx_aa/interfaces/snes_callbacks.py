@@ -37,6 +37,7 @@ class SnesCallbacks(Callbacks):
         self._output, self._function = snes.getFunction()
         self.matrix, self._preconditioner, self._jacobian = snes.getJacobian()
         self._user_test = snes.getConvergenceTest()
+        self._last_step: np.ndarray | None = None
         self._codes: dict[Reason, int] = {}
         self._has_monitor = self._ranks.any(snes.getMonitor())  # perhaps on one rank only
         self._is_watched = self._has_monitor or shows_vectors
@@ -118,6 +119,8 @@ class SnesCallbacks(Callbacks):
         write(self.vector, x)
         if residual is not None:
             write(self._output, residual)
+        if self._last_step is not None:
+            write(self._snes.getSolutionUpdate(), -self._last_step)
         self._write_unknowns(x)
 
     def _write_unknowns(self, x: np.ndarray) -> None:
@@ -130,7 +133,8 @@ class SnesCallbacks(Callbacks):
                 u.x.scatter_forward()
             start += owned
 
-    def report_history(self, norms: list[float]) -> None:
+    def report_history(self, norms: list[float], last_step: np.ndarray) -> None:
+        self._last_step = last_step if norms[1:] else None
         for iteration, norm in enumerate(norms):
             self._snes.logConvergenceHistory(norm)
             self._snes.monitor(iteration, norm)
@@ -153,6 +157,7 @@ class SnesCallbacks(Callbacks):
 
     def _monitor(self, status: Status) -> Reason | None:
         snes, (iteration, norm, *_) = self._snes, status.norms
+        self._last_step = status.step
         if self._is_watched:
             self._show(status)
         snes.logConvergenceHistory(norm)

@@ -6,19 +6,20 @@ typedef struct { double* values; word size; } Block;
 
 /* The fields are in the order in which compiled.py lists them. */
 typedef struct {
-  word size, blocks, residual_calls, jacobian_calls, constrained, entries, zeroed, ones;
+  word size, blocks, residual_calls, jacobian_calls, constrained, entries, zeroed, ones, fields;
   const Block* block;
   const Call *residual_call, *jacobian_call, *factorise, *solve;
   const word *constrained_at, *zeroed_at, *ones_at, *status;
-  const int32_t *starts, *columns;
+  const int32_t *starts, *columns, *labels;
   const double *data, *step;
-  double *values, *x, *residual, *gap, *norms;
+  double *values, *start, *x, *taken, *residual, *gap, *norms;
 } Newton;
 typedef struct {
   double max_it, min_it, residual_atol, residual_rtol, rtol_is_per_step, step_atol, step_rtol,
       step_stol, divergence, full_step_below, longest_step;
+  double accuracy, most_steps, rounding, stalled, fast, luck;
 } Request;
-typedef struct { double steps, residuals, jacobians, start_size, size; } Outcome;
+typedef struct { double count, steps, residuals, jacobians, solves, start_size, size; } Outcome;
 enum { UNUSUAL, BY_RESIDUAL, BY_INCREMENT };
 
 static void run(const Call* call, word count) {
@@ -65,29 +66,43 @@ static double evaluate(const Newton* p, Outcome* out, int* has_jacobian) {
   return norm(p->residual, p->size);
 }
 
-int follow_newton(const Newton* p, const Request* r, Outcome* out) {
+static int factorise(const Newton* p, Outcome* out, int has_jacobian) {
+  if (!has_jacobian) assemble_jacobian(p, out);
+  ROLLED (word k = 0; k < p->zeroed; ++k) p->values[p->zeroed_at[k]] = 0;
+  ROLLED (word k = 0; k < p->ones; ++k) p->values[p->ones_at[k]] = 1;
+  run(p->factorise, 1);
+  return !*p->status;
+}
+
+static void solve(const Newton* p, Outcome* out) {
+  run(p->solve, 1);
+  ++out->solves;
+}
+
+static double advance(const Newton* p, Outcome* out) {
   int has_jacobian;
-  *out = (Outcome){0, 0, 0, norm(p->x, p->size), 0};
+  memcpy(p->taken, p->step, sizeof(double) * p->size);
+  ROLLED (word i = 0; i < p->size; ++i) p->x[i] += p->step[i];
+  ROLLED (word k = 0; k < p->constrained; ++k) p->x[p->constrained_at[k]] = p->data[k];
+  return p->norms[(word)++out->steps] = evaluate(p, out, &has_jacobian);
+}
+
+static int iterate(const Newton* p, const Request* r, Outcome* out) {
+  int has_jacobian;
   const double first = p->norms[0] = evaluate(p, out, &has_jacobian);
   if (r->min_it == 0 && first < r->residual_atol) return BY_RESIDUAL;
   if (!(first > 0 && first < INFINITY)) return UNUSUAL;
   double first_step = 0;
-  ROLLED (word n = 1; n <= r->max_it; ++n) {
-    if (!has_jacobian) assemble_jacobian(p, out);
-    ROLLED (word k = 0; k < p->zeroed; ++k) p->values[p->zeroed_at[k]] = 0;
-    ROLLED (word k = 0; k < p->ones; ++k) p->values[p->ones_at[k]] = 1;
-    run(p->factorise, 1);
-    if (*p->status) return UNUSUAL;
-    run(p->solve, 1);
-    ROLLED (word i = 0; i < p->size; ++i) p->x[i] += p->step[i];
-    ROLLED (word k = 0; k < p->constrained; ++k) p->x[p->constrained_at[k]] = p->data[k];
-    const double step = norm(p->step, p->size), now = p->norms[n] = evaluate(p, out, &has_jacobian);
+  ROLLED (word n = 1; n <= r->max_it; ++n, has_jacobian = 0) {
+    if (!factorise(p, out, has_jacobian)) return UNUSUAL;
+    solve(p, out);
+    const double step = norm(p->step, p->size), now = advance(p, out);
     out->size = norm(p->x, p->size);
     if (!(now < INFINITY && step < r->longest_step)) return UNUSUAL;
     /* A line search that finds no decrease along a step within `stol` ends the solve. */
     if (r->full_step_below < INFINITY && !(now < r->full_step_below * p->norms[n - 1]))
-      return step < r->step_stol * out->size ? (p->norms[n - 1] = now, BY_INCREMENT) : UNUSUAL;
-    out->steps = n;
+      return step < r->step_stol * out->size ? BY_INCREMENT : UNUSUAL;
+    out->count = n;
     if (first_step == 0) first_step = step;
     if (n < r->min_it) continue;
     if (now < fmax(r->residual_atol, r->residual_rtol * (r->rtol_is_per_step ? first_step : first)))
@@ -97,4 +112,40 @@ int follow_newton(const Newton* p, const Request* r, Outcome* out) {
     if (now > r->divergence * first) break;
   }
   return UNUSUAL;
+}
+
+/* As polish.py. Gives 0 where that would go back to the iterate before. */
+static int polish(const Newton* p, const Request* r, Outcome* out) {
+  double now = p->norms[(word)out->steps];
+  const double bound = r->luck * now;
+  while ((p->fields > 1 || now > r->accuracy * p->norms[0]) && out->steps < r->most_steps) {
+    solve(p, out);
+    double sums[p->fields][4];
+    memset(sums, 0, sizeof sums);
+    ROLLED (word i = 0; i < p->size; ++i) {
+      const double each[4] = {p->step[i], p->taken[i], p->x[i] - p->start[i], p->x[i]};
+      for (int k = 0; k < 4; ++k) sums[p->labels[i]][k] += each[k] * each[k];
+    }
+    int is_open = 0, is_slow = 0;
+    ROLLED (word f = 0; f < p->fields; ++f) {
+      const double left = sqrt(sums[f][0]), before = sqrt(sums[f][1]);
+      const double allowed = fmax(r->accuracy * sqrt(sums[f][2]), r->rounding * sqrt(sums[f][3]));
+      if (left > allowed && left < r->stalled * before) is_open = 1, is_slow |= left > r->fast * before;
+    }
+    if (!is_open) break;
+    if (is_slow) {
+      if (!factorise(p, out, 0)) return 0;
+      solve(p, out);
+    }
+    if (!((now = advance(p, out)) <= bound)) return 0;
+  }
+  return 1;
+}
+
+int follow_newton(const Newton* p, const Request* r, Outcome* out) {
+  memcpy(p->x, p->start, sizeof(double) * p->size);
+  ROLLED (word k = 0; k < p->constrained; ++k) p->start[p->constrained_at[k]] = p->data[k];
+  *out = (Outcome){.start_size = norm(p->start, p->size)};
+  const int reason = iterate(p, r, out);
+  return reason && out->count && !polish(p, r, out) ? UNUSUAL : reason;
 }

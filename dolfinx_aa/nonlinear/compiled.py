@@ -10,7 +10,7 @@ from dolfinx_aa.codegen.positions import Recipe
 from dolfinx_aa.jit import Unsupported
 from dolfinx_aa.jit.native import Native, words
 from dolfinx_aa.linalg import band
-from dolfinx_aa.nonlinear.request import Request
+from dolfinx_aa.nonlinear.request import Request, accuracy_for
 from dolfinx_aa.preconditioners.banded import SOURCES, BandedJacobian
 from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.problem.residuals import FormResidual
@@ -24,8 +24,10 @@ class Solved(NamedTuple):
     """Where Newton's steps have converged, and ‖F‖ along the way."""
 
     reason: Reason
+    iterations: int
     x: np.ndarray
     residual: np.ndarray
+    last_step: np.ndarray
     residual_norms: list[float]
 
 
@@ -68,9 +70,12 @@ class _Loop:
         layout, forms = problem.layout, problem.callbacks.forms
         assert forms is not None
         self._constrained, self._jacobian, self._lu = problem.constrained, jacobian, lu
-        self._x, self._gap, self._residual = *np.zeros((2, layout.size)), lu.residual
+        self._start, self._x, self._taken, gap = np.zeros((4, layout.size))
+        self._residual = lu.residual
         self._data, self._norms = np.zeros(self._constrained.size), np.zeros(tuning.PLAIN_STEPS + 1)
-        self._request, self._outcome = np.zeros(11), np.zeros(5)
+        self._request, self._outcome = np.zeros(17), np.zeros(7)
+        limits = tuning.STALLED, tuning.FAST_CONTRACTION, tuning.WITHIN_LUCK
+        self._request[-4:] = tuning.IDLE_ULPS * layout.eps, *limits
         self._constants, calls = list(jacobian.constants), []
         for form, each, block in zip(
             forms.residual, evaluator.assemblers, layout.blocks, strict=True
@@ -82,11 +87,12 @@ class _Loop:
         counted = self._constrained, jacobian.values, jacobian.zeroed, jacobian.ones
         self._fields = (
             *(layout.size, len(blocks), len(calls), len(jacobian.calls), *map(len, counted)),
+            layout.count,
             np.array(blocks, np.int64),
             *map(_table, (calls, jacobian.calls, [lu.factorising(jacobian.values)], [lu.solving])),
             *(self._constrained, jacobian.zeroed, jacobian.ones, lu.status),
-            *(*jacobian.view.pattern(), self._data, lu.solution),
-            *(jacobian.values, self._x, self._residual, self._gap, self._norms),
+            *(*jacobian.view.pattern(), layout.labels, self._data, lu.solution),
+            *(jacobian.values, self._start, self._x, self._taken, self._residual, gap, self._norms),
         )
         self._kept = evaluator.assemblers, np.array(words(*self._fields), np.int64)
         native = Native(problem.ranks, *SOURCES)
@@ -104,22 +110,23 @@ class _Loop:
     def solve(self, problem: Problem, request: Request, x: np.ndarray, limit: int) -> Solved | None:
         for form, values in self._constants:
             values[:] = compat.pack_constants(form)
-        self._x[:], self._data[:] = x, problem.dirichlet_values
-        limit = min(request.max_it, limit, tuning.PLAIN_STEPS)
-        self._request[:] = limit, *request.numbers
+        self._start[:], self._data[:] = x, problem.dirichlet_values
+        limit, accuracy = min(limit, tuning.PLAIN_STEPS), accuracy_for(request, True, False)
+        self._request[:-4] = min(request.max_it, limit), *request.numbers, accuracy, limit
         began, reason = perf_counter(), _REASONS[self._follow()]
-        steps, residuals, jacobians, start_size, size = self._outcome.tolist()
-        tally, norms = problem.tally, self._norms[: int(steps) + 1].tolist()
+        *counts, start_size, size = self._outcome.tolist()
+        count, steps, residuals, jacobians, solves = map(int, counts)
+        tally, norms = problem.tally, self._norms[: steps + 1].tolist()
         tally.operator_seconds += perf_counter() - began
-        tally.form_evaluations += int(residuals)
-        tally.jacobian_assemblies += int(jacobians)
-        tally.linear_iterations += int(residuals) - 1
+        tally.form_evaluations += residuals
+        tally.jacobian_assemblies += jacobians
+        tally.linear_iterations += solves
         has_fallen = norms[-1] <= min(
             tuning.RUN_OFF_DROP * norms[0], min(norms) / tuning.RUN_OFF_DROP
         )
         if reason is None or (size > tuning.RUN_OFF_GROWTH * start_size and not has_fallen):
             return None
-        return Solved(reason, self._x, self._residual, norms)
+        return Solved(reason, count, self._x, self._residual, self._taken, norms)
 
 
 def _table(calls: list[list[int]]) -> np.ndarray:

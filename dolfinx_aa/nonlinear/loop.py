@@ -8,8 +8,10 @@ from dolfinx_aa.nonlinear.conclusion import Outcome, conclude, linear_rate
 from dolfinx_aa.nonlinear.curvature import Landing
 from dolfinx_aa.nonlinear.history import Stopped
 from dolfinx_aa.nonlinear.newton import NewtonPath
+from dolfinx_aa.nonlinear.polish import polish
+from dolfinx_aa.nonlinear.request import accuracy_for
 from dolfinx_aa.nonlinear.state import Solve
-from dolfinx_aa.nonlinear.stopping import Signal, accuracy_for
+from dolfinx_aa.nonlinear.stopping import Signal
 from dolfinx_aa.preconditioners.base import Breakdown
 from dolfinx_aa.problem.problem import Iterate
 from dolfinx_aa.result import Reason
@@ -77,7 +79,11 @@ class Loop:
         self._solve.history.justify(CHEAP)
         while not path.is_over:
             path.step()
-        return self._learn_from(self._newtons_outcome(), None)
+        outcome = self._newtons_outcome()
+        if path.accepted and not path.is_final and path.last_step is not None:
+            point = polish(self._solve, path.point, path.norms.residual, path.last_step)
+            outcome = outcome._replace(point=point)
+        return self._learn_from(outcome, None)
 
     def _learn_from(self, outcome: Outcome, has_served: bool | None) -> Outcome:
         path = self._path

@@ -6,9 +6,8 @@ import numpy as np
 
 from dolfinx_aa import tuning
 from dolfinx_aa.nonlinear import newton_step
-from dolfinx_aa.nonlinear.request import Norms, Status
+from dolfinx_aa.nonlinear.request import Norms, Status, accuracy_for
 from dolfinx_aa.nonlinear.state import Solve
-from dolfinx_aa.nonlinear.stopping import accuracy_for
 from dolfinx_aa.preconditioners.base import Breakdown
 from dolfinx_aa.preconditioners.jacobian import UserJacobian
 from dolfinx_aa.problem.problem import Iterate
@@ -21,6 +20,7 @@ class NewtonPath:
     Attributes:
         point: The last of them.
         norms: Its iteration and norms.
+        last_step: The step that led to it, before any line search.
         contraction: The last step's ‖F‖, over the least before it.
         first_contraction: The first step's, or None.
         verdict: Newton's own, once it has one.
@@ -37,6 +37,7 @@ class NewtonPath:
         self.verdict: Reason | None = None
         self.accepted: Reason | None = None
         self.is_exact = False
+        self.last_step: np.ndarray | None = None
         self._field_steps: list[np.ndarray] = []
         self._unmeasured: list[np.ndarray] = []
         self._safe, self._least = (self.point, self.norms), norm
@@ -150,6 +151,7 @@ class NewtonPath:
     def _advance(self, new: Iterate, norm: float, step: np.ndarray) -> None:
         problem, before = self._problem, self.norms
         taken, size = problem.ranks.norm(step), problem.ranks.norm(new.newton_x)
+        self.last_step = step
         self._unmeasured.append(step)
         del self._unmeasured[1:-2]  # the first and the last two show enough
         self.point = new
@@ -210,7 +212,9 @@ class NewtonPath:
     def _is_idle(self) -> bool:
         """Whether several steps have changed only the last bits."""
         norms = self.norms
-        self._idle_steps += norms.step <= 1e3 * self._problem.layout.eps * norms.solution
+        self._idle_steps += (
+            norms.step <= tuning.IDLE_ULPS * self._problem.layout.eps * norms.solution
+        )
         is_watched = self._request.test is None and not self._is_replay
         return is_watched and self._idle_steps > tuning.IDLE_NEWTON_STEPS
 

@@ -133,3 +133,18 @@ class Request(NamedTuple):
     def verdict(self, status: Status) -> Reason | None:
         """The user's test if there is one, and else Newton's."""
         return self.test(status) if self.test else self.by_tolerances(status.norms)
+
+
+def accuracy_for(request: Request, is_accepted: bool, is_sensitive: bool) -> float:
+    """The error to allow in a field, over its change.
+
+    Args:
+        request: The script's tolerances.
+        is_accepted: Whether this is Newton's own answer, which needs only the tolerance.
+        is_sensitive: Whether later steps are likely to amplify an error.
+    """
+    tolerance = request.loosest_rtol or tuning.DEFAULT_RTOL
+    if is_accepted:
+        return tolerance
+    accuracy = min(tolerance, max(tolerance**tuning.OVERSHOOT, tuning.ACCURACY))
+    return min(accuracy, tuning.ACCURACY * tuning.SENSITIVE_ACCURACY) if is_sensitive else accuracy

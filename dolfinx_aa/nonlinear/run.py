@@ -64,13 +64,12 @@ def run(
 
 def _take(problem: Problem, memory: Memory, history: History, solved: Solved) -> tuple[Reason, int]:
     """Book a solve that compiled code has made."""
-    norms = solved.residual_norms
-    count = len(norms) - 1
-    history.recount(norms, [BandedJacobian.name, "newton"][:count])
+    norms, count = solved.residual_norms, solved.iterations
+    history.recount(norms, [BandedJacobian.name, "newton"][: len(norms) - 1])
     history.justify(CHEAP)
     if count:
         memory.start_mode.learn(norms[1] / norms[0], count, None)
-    problem.callbacks.report_history(norms)
+    problem.callbacks.report_history(norms, solved.last_step)
     problem.callbacks.store(solved.x, solved.residual)
     return solved.reason, count
 

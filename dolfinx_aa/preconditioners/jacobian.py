@@ -68,7 +68,7 @@ class UserJacobian(Preconditioner):
     def _set_up(self, problem: Problem) -> None:
         began = perf_counter()
         try:
-            problem.callbacks.ksp.setUp()
+            problem.callbacks.ksp.getPC().setUp()
         except PETSc.Error as error:
             raise_as_breakdown(error)
         self._is_set_up = True

@@ -113,7 +113,7 @@ class Callbacks(ABC):
         """Whether one is attached to the matrix. Only `ksp` would respect it."""
         return bool(self.matrix and self.matrix.getNullSpace().handle)
 
-    def report_history(self, norms: list[float]) -> None:  # noqa: B027
+    def report_history(self, norms: list[float], last_step: np.ndarray) -> None:  # noqa: B027
         """Tell of a solve's residual norms afterwards, where nothing watches its vectors."""
 
 
