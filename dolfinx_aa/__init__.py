@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from dolfinx_aa.interfaces.newton_solver import AndersonImplicitizedSolver
     from dolfinx_aa.interfaces.nonlinear_problem import NonlinearProblem
     from dolfinx_aa.interfaces.snes import AndersonSNES
+    from dolfinx_aa.tools.patching import patched
 
 __version__ = "0.1.0"
 __all__ = [
@@ -21,13 +22,15 @@ __all__ = [
     "Reason",
     "Result",
     "fixed_point",
+    "patched",
 ]
 
 # Loaded on first use, so that `fixed_point` needs only NumPy and importing starts no MPI.
 _NEED_DOLFINX = {
-    "AndersonImplicitizedSolver": "newton_solver",
-    "AndersonSNES": "snes",
-    "NonlinearProblem": "nonlinear_problem",
+    "AndersonImplicitizedSolver": "interfaces.newton_solver",
+    "AndersonSNES": "interfaces.snes",
+    "NonlinearProblem": "interfaces.nonlinear_problem",
+    "patched": "tools.patching",
 }
 
 
@@ -35,4 +38,8 @@ def __getattr__(name: str) -> Any:
     if name not in _NEED_DOLFINX:
         raise AttributeError(f"module 'dolfinx_aa' has no attribute {name!r}")
     import_module("dolfinx_aa.compat")
-    return getattr(import_module(f"dolfinx_aa.interfaces.{_NEED_DOLFINX[name]}"), name)
+    return getattr(import_module(f"dolfinx_aa.{_NEED_DOLFINX[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
