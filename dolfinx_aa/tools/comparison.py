@@ -1,109 +1,68 @@
-"""Newton's classes, made to run the plug-in beside each solve and keep their own answer."""
+"""Newton's classes, made to hand each solve to a trial."""
 
-from collections.abc import Callable
-from time import perf_counter
+from functools import partial
 from typing import Any
 
-from dolfinx_aa import compat
-from dolfinx_aa.interfaces.newton_solver import AndersonImplicitizedSolver
-from dolfinx_aa.interfaces.nonlinear_problem import NonlinearProblem
-from dolfinx_aa.tools.sites import Site, calling_site
+from dolfinx import fem
 
-_SETTINGS = ("atol", "rtol", "max_it", "convergence_criterion", "relaxation_parameter")
-_PRINTING = ("monitor", "view", "converged_reason")
-
-
-def _copy_linear_solver(source: Any, target: Any) -> None:
-    """A preconditioner that was set up through calls cannot be copied; the target's stays."""
-    pc, kind = source.getPC(), source.getPC().getType()
-    if kind in (None, "fieldsplit", "python", "shell", "mg", "composite"):
-        return
-    target.setType(source.getType() or "gmres")
-    target.setTolerances(*source.getTolerances())
-    target.getPC().setType(kind)
-    if kind in ("lu", "cholesky") and pc.getFactorSolverType():
-        target.getPC().setFactorSolverType(pc.getFactorSolverType())
+from dolfinx_aa.tools.clock import Stopwatch
+from dolfinx_aa.tools.newton_twin import SETTERS, NewtonTwin
+from dolfinx_aa.tools.snes_twin import SnesTwin
+from dolfinx_aa.tools.swapping import STOCK
+from dolfinx_aa.tools.trial import Trial
 
 
-def _copy_null_space(source: Any, target: Callable[[], Any]) -> None:
-    if source.getNullSpace().handle:
-        target().setNullSpace(source.getNullSpace())
+def comparing_classes(trial: Trial) -> dict[str, type]:
+    """Subclasses of DOLFINx's classes that keep Newton's answer, by name."""
+    return {"NewtonSolver": _newton_solver(trial), "NonlinearProblem": _nonlinear_problem(trial)}
 
 
-def comparing_newton_solver(stock: Any, sites: dict[str, Site]) -> type:
-    """A `NewtonSolver` that records each solve in ``sites``."""
+def _newton_solver(trial: Trial) -> type:
+    stock = STOCK["NewtonSolver"]
 
-    class NewtonSolver(stock):
+    class NewtonSolver(stock):  # type: ignore[valid-type, misc]
         def __init__(self, comm: Any, problem: Any) -> None:
-            self._twin = None  # the stock constructor calls the setters
-            site, began = (
-                calling_site(sites, "NewtonSolver", "AndersonImplicitizedSolver"),
-                perf_counter(),
-            )
-            super().__init__(comm, problem)
-            built = perf_counter()
-            self._site, self._twin = site, AndersonImplicitizedSolver(comm, problem)
-            self._twin.report = False
-            site.newton_seconds += built - began
-            site.plugin_seconds += perf_counter() - built
+            calls = self._trial_calls = dict[str, tuple]()
+            with Stopwatch() as built:
+                stock.__init__(self, comm, problem)
+            site = trial.site_of(self, "NewtonSolver")
+            self._trial = site, NewtonTwin(built, comm, problem, calls)
 
-        def solve(self, u: Any) -> tuple[int, bool]:
-            twin: Any = self._twin
+        def solve(self, u: Any) -> Any:
+            solve = partial(stock.solve, self, u)
+            if not (isinstance(u, fem.Function) and hasattr(self, "_trial")):
+                return solve()
+            return trial.compare(*self._trial, self, [u], solve)
 
-            def plugin() -> bool:
-                for name in _SETTINGS:
-                    setattr(twin, name, getattr(self, name))
-                _copy_linear_solver(self.krylov_solver, twin.krylov_solver)
-                _copy_null_space(self.A, lambda: twin.A)
-                return twin.solve(u)[1]
+    def record(name: str) -> None:
+        def setter(self: Any, *arguments: Any, **keywords: Any) -> None:
+            getattr(stock, name)(self, *arguments, **keywords)
+            # A matrix or a vector follows its callback, in whichever order keywords name them.
+            given = *arguments, *sorted(keywords.values(), key=lambda v: hasattr(v, "handle"))
+            vars(self).setdefault("_trial_calls", {})[name] = given
 
-            return self._site.compare([u], plugin, lambda: stock.solve(self, u))
+        setattr(NewtonSolver, name, setter)
 
-    def forward(name: str) -> None:
-        def method(self: Any, callback: Any, *target: Any) -> None:
-            getattr(stock, name)(self, callback, *target)
-            if self._twin is not None:  # with objects of its own, which Newton will not overwrite
-                getattr(self._twin, name)(callback, *(item.duplicate() for item in target))
-
-        setattr(NewtonSolver, name, method)
-
-    for name in ("setF", "setJ", "setP", "set_form", "set_update", "set_convergence_check"):
-        forward(name)
+    for name in SETTERS:
+        record(name)
     return NewtonSolver
 
 
-def comparing_nonlinear_problem(stock: Any, sites: dict[str, Site]) -> type:
-    """A SNES-based `NonlinearProblem` that records each solve in ``sites``."""
+def _nonlinear_problem(trial: Trial) -> type:
+    stock = STOCK["NonlinearProblem"]
 
-    class ComparingProblem(stock):
+    class NonlinearProblem(stock):  # type: ignore[valid-type, misc]
         def __init__(self, F: Any, u: Any, **keywords: Any) -> None:
-            self._site = calling_site(sites, "NonlinearProblem", "NonlinearProblem")
-            super().__init__(F, u, **keywords)
-            options = (keywords.get("petsc_options") or {}).items()
-            quiet = {k: v for k, v in options if not any(word in k for word in _PRINTING)}
-            # Construction is the same on both sides, so it is timed on neither.
-            self._twin = NonlinearProblem(F, u, **{**keywords, "petsc_options": quiet})
-            self._twin.solver.cancelMonitor()
+            with Stopwatch() as built:
+                stock.__init__(self, F, u, **keywords)
+            site = trial.site_of(self, "NonlinearProblem")
+            self._trial = site, SnesTwin(built, self, F, u, keywords)
 
         def solve(self) -> Any:
+            solve = partial(stock.solve, self)
+            if not hasattr(self, "_trial"):  # a subclass with a constructor of its own
+                return solve()
             unknowns = list(self.u) if isinstance(self.u, list | tuple) else [self.u]
-            return self._site.compare(unknowns, self._solve_twin, lambda: stock.solve(self))
+            return trial.compare(*self._trial, self, unknowns, solve)
 
-        def _solve_twin(self) -> bool:
-            source, twin = self.solver, self._twin
-            if (source.getType() or "").startswith("vi"):
-                raise NotImplementedError("a bounded problem is left to PETSc")
-            twin.solver.setTolerances(*source.getTolerances())
-            _copy_linear_solver(source.getKSP(), twin.solver.getKSP())
-            _copy_null_space(self.A, lambda: twin.A)
-            function, jacobian = source.getFunction()[1], source.getJacobian()[2]
-            if not compat.stock_arguments(function, "assemble_residual"):
-                twin.solver.setFunction(function[0], twin.b, *function[1:])
-            if not compat.stock_arguments(jacobian, "assemble_jacobian"):
-                twin.solver.setJacobian(jacobian[0], twin.A, twin.P_mat, *jacobian[1:])
-            if test := source.getConvergenceTest():
-                twin.solver.setConvergenceTest(*test)
-            twin.solve()
-            return twin.solver.getConvergedReason() > 0
-
-    return ComparingProblem
+    return NonlinearProblem

@@ -1,62 +1,92 @@
-"""Runs a script with DOLFINx's Newton classes swapped, or compared with the plug-in."""
+"""Runs a script or a module with DOLFINx's Newton classes swapped, or compared with the plug-in."""
 
-import importlib
+import json
 import runpy
+import shlex
 import sys
 from pathlib import Path
-from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx import fem
+from dolfinx_aa.tools import wording
+from dolfinx_aa.tools.clock import Stopwatch, timing_ffcx
+from dolfinx_aa.tools.comparison import comparing_classes
+from dolfinx_aa.tools.database import remembering_deletions
+from dolfinx_aa.tools.page import page
+from dolfinx_aa.tools.patching import plugin_classes
+from dolfinx_aa.tools.swapping import swapped
+from dolfinx_aa.tools.trial import Trial
+from dolfinx_aa.tools.verdict import findings
 
-from dolfinx_aa import compat
-from dolfinx_aa.interfaces.newton_solver import AndersonImplicitizedSolver
-from dolfinx_aa.interfaces.nonlinear_problem import NonlinearProblem
-from dolfinx_aa.tools import comparison
-from dolfinx_aa.tools.sites import Site
+# Asked now, since a script may finalize MPI.
+_IS_FIRST, _RANKS = MPI.COMM_WORLD.rank == 0, MPI.COMM_WORLD.size
 
 
-def run(script: str, compare: bool) -> None:
-    """Run ``script`` with the present ``sys.argv``. Its exit status passes through."""
-    sites: dict[str, Site] = {}
-    solved: set[type] = set()
-    newton = importlib.import_module("dolfinx.nls.petsc")
-    swaps: list[tuple[Any, str, type, Any]] = [
-        (newton, "NewtonSolver", AndersonImplicitizedSolver, comparison.comparing_newton_solver)
-    ]
-    if compat.HAS_SNES_PROBLEM:
-        swaps.append(
-            (
-                fem.petsc,
-                "NonlinearProblem",
-                NonlinearProblem,
-                comparison.comparing_nonlinear_problem,
-            )
-        )
-    for module, name, ours, comparing in swaps:
-        replacement = comparing(getattr(module, name), sites) if compare else _noting(ours, solved)
-        setattr(module, name, replacement)
-
-    sys.path[0] = str(Path(script).resolve().parent)
+def run_swapped(target: str, is_module: bool) -> None:
+    """Run it with the plug-in and the present ``sys.argv``. Its exit status passes through."""
+    solved: set[bool] = set()
     try:
-        runpy.run_path(script, run_name="__main__")
+        with swapped(plugin_classes({}, lambda: solved.add(True))):
+            _run(target, is_module)
     finally:
-        reports = [site.report() for site in sites.values() if site.solves]
-        if MPI.COMM_WORLD.rank == 0 and reports:
-            print("\ndolfinx_aa --compare", *reports, sep="\n", flush=True)
-        elif MPI.COMM_WORLD.rank == 0 and not solved:
-            print(
-                "dolfinx_aa: the script never solved anything with NewtonSolver or "
-                "NonlinearProblem, so nothing was swapped or compared.",
-                file=sys.stderr if not compare else sys.stdout,
-                flush=True,
-            )
+        if _IS_FIRST and not solved:
+            print(wording.NOTHING_SOLVED, file=sys.stderr, flush=True)
 
 
-def _noting(base: Any, solved: set[type]) -> type:
-    def solve(self: Any, *arguments: Any, **keywords: Any) -> Any:
-        solved.add(base)
-        return base.solve(self, *arguments, **keywords)
+def run_trial(
+    target: str, is_module: bool, start_up: float, json_file: Path | None, report: Path | None
+) -> None:
+    """Run it with both solvers, and report however it ends.
 
-    return type(base.__name__, (base,), {"solve": solve})
+    The first rank reports alone: after an exception the others might never join a reduction.
+
+    Args:
+        target: A script or a module.
+        is_module: Which.
+        start_up: The seconds that importing DOLFINx has taken, which are the script's too.
+        json_file: Where to write the findings as JSON.
+        report: Where to write them as a page.
+    """
+    command = shlex.join(["-m"] * is_module + [target, *sys.argv[1:]])
+    trial = Trial(Path.cwd().resolve() if is_module else Path(target).resolve().parent)
+    watch, stopped_by = Stopwatch(), None
+    try:
+        with timing_ffcx(), remembering_deletions(), swapped(comparing_classes(trial)), watch:
+            _run(target, is_module)
+    except BaseException as error:
+        if not isinstance(error, SystemExit):
+            stopped_by = type(error).__name__
+        elif error.code:
+            stopped_by = f"sys.exit({error.code})"
+        raise
+    finally:
+        trial.is_over = True
+        if _IS_FIRST:
+            seconds = start_up + watch.seconds - trial.overhead
+            about = {"command": command, "ranks": _RANKS, "stopped_by": stopped_by}
+            _publish(findings(list(trial.sites.values()), seconds, **about), json_file, report)
+
+
+def _publish(found: dict, json_file: Path | None, report: Path | None) -> None:
+    print(wording.text(found) if found["sites"] else wording.NOTHING_SOLVED, flush=True)
+    try:
+        if json_file:
+            json_file.write_text(json.dumps(found, indent=1) + "\n")
+        if report:
+            report.write_text(page(found), encoding="utf-8", errors="replace")
+    except OSError as error:
+        sys.exit(f"dolfinx_aa cannot write {error.filename}: {error.strerror}.")
+
+
+def _run(target: str, is_module: bool) -> None:
+    if is_module:
+        runpy.run_module(target, run_name="__main__", alter_sys=True)
+        return
+    path = list(sys.path)
+    # The script's folder takes the place of the working folder, which `python -m` has put first.
+    is_working_folder = bool(path) and Path(path[0]).resolve() == Path.cwd().resolve()
+    sys.path[: int(is_working_folder)] = [str(Path(target).resolve().parent)]
+    try:
+        runpy.run_path(target, run_name="__main__")
+    finally:
+        sys.path[:] = path

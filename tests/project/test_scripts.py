@@ -1,5 +1,6 @@
 """Examples, the script runner, code in the docs, and installed copies."""
 
+import json
 import math
 import re
 import zipfile
@@ -38,15 +39,19 @@ def test_runner_swaps_the_solver(stock, ranks):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_compare_keeps_newtons_answer_and_reports(stock, ranks):
+def test_compare_keeps_newtons_answer_and_reports(stock, ranks, tmp_path):
     _, script, expected = stock
-    run = python("-m", "dolfinx_aa", "--compare", script, ranks=ranks)
+    run = python("-m", "dolfinx_aa", "--compare", "--json", tmp_path / "j", script, ranks=ranks)
     assert run.stdout.startswith("stock") and last_number(run) == pytest.approx(expected, abs=1e-10)
     differences = re.findall(r"largest difference in \S+: (\S+)", run.stdout)
     assert len(differences) == (2 if "cahn" in script.name else 1)
     assert all(0 < float(difference) < 1e-7 for difference in differences)
     assert run.stdout.count("speed-up") == 1 and "10 solves" in run.stdout
-    assert re.search(r"\+ (solver|problem) = dolfinx_aa\.\w+\(", run.stdout)
+    found = json.loads((tmp_path / "j").read_text())
+    (site,) = found["sites"]
+    assert (found["format"], found["ranks"], site["file"]) == (1, ranks, str(script))
+    assert re.match(r"(solver|problem) = dolfinx_aa\.\w+\(", site["replacement"])
+    assert (f"+ {site['replacement']}" in run.stdout) == (site["verdict"] == "switch")
 
 
 def test_runner_passes_arguments_and_status_and_notices_no_solve(tmp_path):

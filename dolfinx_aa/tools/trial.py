@@ -1,0 +1,230 @@
+"""Runs the plug-in and Newton from the same state, and leaves the script only what Newton did."""
+
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout, suppress
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.result import Result
+from dolfinx_aa.tools import database
+from dolfinx_aa.tools.accuracy import Gauge
+from dolfinx_aa.tools.clock import Stopwatch
+from dolfinx_aa.tools.origin import place_of
+from dolfinx_aa.tools.sites import Site, Solve
+from dolfinx_aa.tools.snapshot import Snapshot
+from dolfinx_aa.tools.twin import LeftToPetsc, Twin, copy_linear_solver
+
+_MONITORS = (
+    "Monitors were called by Newton alone, and their time is left out. After a switch they are "
+    "called at every sub-iteration."
+)
+_UNREAD = (
+    "PETSc does not give out the settings of the {} preconditioner, so dolfinx_aa had only those "
+    "that are options. To try it as it is, run the script without --compare."
+)
+
+
+class Trial:
+    """The comparison of one run.
+
+    Args:
+        project: The folder of the user's own files.
+
+    Attributes:
+        sites: In the order in which they first built a solver.
+        overhead: The seconds, apart from compilation, that the trial has added on this rank.
+        is_over: Once set, solvers that outlive the run are plain Newton.
+    """
+
+    def __init__(self, project: Path) -> None:
+        self._project, self._is_busy = project, False
+        self.sites: dict[tuple, Site] = {}
+        self.overhead = 0.0
+        self.is_over = False
+
+    def site_of(self, solver: object, name: str) -> Site:
+        """The record of the line that is building this solver."""
+        with Stopwatch() as watch:
+            place = place_of(solver, self._project)
+        self.overhead += watch.seconds
+        return self.sites.setdefault((place.file, place.line, name), Site(place, name))
+
+    def compare(
+        self, site: Site, twin: Twin, newton: Any, unknowns: list[Any], solve: Callable[[], Any]
+    ) -> Any:
+        """Run the twin, then ``solve``, which is Newton's. Return or raise what that does."""
+        if self._is_busy or self.is_over:  # a solve in a callback is part of the outer one
+            return solve()
+        self._is_busy = True
+        both, whole = _Pair(site, twin, newton, unknowns), Stopwatch()
+        try:
+            with whole:
+                return both.run(solve)
+        finally:
+            self._is_busy = False
+            self.overhead += whole.seconds - both.newton_watch.seconds
+
+
+class _Pair:
+    """One solve by each. The plug-in goes first, so that the script's last callback is Newton's."""
+
+    def __init__(self, site: Site, twin: Twin, newton: Any, unknowns: list[Any]) -> None:
+        self._site, self._twin, self._newton, self._unknowns = site, twin, newton, unknowns
+        self._ranks = Collective(unknowns[0].function_space.mesh.comm)
+        self._record = Solve()
+        self.newton_watch = Stopwatch()
+
+    def run(self, solve: Callable[[], Any]) -> Any:
+        self._gauge = gauge = Gauge(self._ranks, self._unknowns, self._site.fields)
+        incoming = gauge.values()
+        with self._aside() as caught:
+            self._run_plugin()
+            ours = gauge.values()
+        self._site.notes |= dict.fromkeys(
+            str(each.message) for each in caught if str(each.message).startswith("dolfinx_aa")
+        )
+        monitoring, record = Stopwatch(), self._record
+        self._ranks.any(False)  # all start together
+        try:
+            with _timed(self._twin.monitors(self._newton), monitoring), self.newton_watch:
+                returned = solve()
+        except Exception as error:
+            # The other ranks may not have raised, so nothing here may wait for them.
+            self._book(Collective(None), error, _describe(error), monitoring)
+            raise
+        values = gauge.values()
+        self._book(self._ranks, returned, self._not_finite(values), monitoring)
+        if not (record.failure or record.newton_failure or record.left_to_petsc):
+            record.differences = gauge.differences(incoming, values, ours)
+            if not gauge.agree(record.differences):
+                self._attribute(values, ours)
+        return returned
+
+    @contextmanager
+    def _aside(self) -> Iterator[list[warnings.WarningMessage]]:
+        """A block that the script does not notice. It yields the warnings that it holds back."""
+        snapshot = Snapshot([self._unknowns, *self._twin.callbacks(self._newton)])
+        try:
+            with (
+                database.scratch_database({}),
+                redirect_stdout(io.StringIO()),
+                warnings.catch_warnings(record=True) as caught,
+            ):
+                warnings.simplefilter("always")
+                yield caught
+        finally:
+            snapshot.restore()
+
+    def _run_plugin(self) -> None:
+        record, site, building, solving = self._record, self._site, Stopwatch(), Stopwatch()
+        result = failure = None
+        self._ranks.any(False)
+        try:
+            result = self._twin.solve(self._newton, self._unknowns, building, solving)
+        except LeftToPetsc as why:
+            record.left_to_petsc = str(why)
+        except (Exception, SystemExit) as error:  # a trial must never end the script
+            result, failure = getattr(error, "result", None), _describe(error)
+        if isinstance(result, Result):
+            record.iterations, record.sub_iterations = (
+                result.newton_iterations,
+                result.sub_iterations,
+            )
+            record.jacobian_assemblies = result.jacobian_assemblies
+            failure = failure if result.converged else result.reason.value
+            if site.result is None or site.result.converged:
+                site.result = result
+        record.failure = self._ranks.first(failure) or self._not_finite(self._gauge.values())
+        for watch in (building, solving):
+            seconds, compiling = watch.slowest(self._ranks)
+            record.seconds += seconds
+            record.compile_seconds += compiling
+        site.notes |= dict.fromkeys(map(_UNREAD.format, self._twin.unread))
+
+    def _book(
+        self, ranks: Collective, returned: Any, failure: str | None, monitoring: Stopwatch
+    ) -> None:
+        record, twin = self._record, self._twin
+        record.newton_iterations, reason = twin.outcome(self._newton, returned)
+        record.newton_failure = reason or failure
+        watched = ranks.max(monitoring.seconds)
+        record.newton_seconds = max(self.newton_watch.slowest(ranks)[0] - watched, 0.0)
+        if twin.newton_construction is not None:
+            record.newton_seconds += twin.newton_construction.slowest(ranks)[0]
+            twin.newton_construction = None
+        if record.left_to_petsc:
+            record.seconds = record.newton_seconds
+        elif record.failure or record.newton_failure:
+            record.seconds = max(record.seconds, record.newton_seconds)
+        if watched:
+            self._site.notes[_MONITORS] = None
+        twin.accept(twin.equations(self._newton, self._unknowns).ksp)
+        self._site.solves.append(record)
+
+    def _not_finite(self, values: np.ndarray) -> str | None:
+        return None if self._gauge.is_finite(values) else "the answer is NaN or infinite"
+
+    def _attribute(self, newton: np.ndarray, ours: np.ndarray) -> None:
+        """Take more of Newton's steps, with a matrix and a linear solver of their own."""
+        equations = self._twin.equations(self._newton, self._unknowns)
+        ksp, made = PETSc.KSP().create(self._ranks.comm), list[Any]()
+        lent: dict[str, Any] = {}
+
+        def step() -> None:
+            if not made:
+                made.extend((*equations.own_matrices(), equations.residual().duplicate()))
+                options = self._twin.options(equations.ksp)
+                lent.update(copy_linear_solver(equations.ksp, ksp, ksp, options)[0])
+                ksp.setTolerances(rtol=min(ksp.rtol, 1e-6), atol=0.0)
+                ksp.setInitialGuessNonzero(False)
+            residual = equations.residual()
+            equations.jacobian(*made[:2])
+            ksp.setOperators(*made[:2])
+            with database.scratch_database(lent):
+                ksp.solve(residual, made[2])
+            if ksp.getConvergedReason() < 0:
+                raise ArithmeticError
+            equations.subtract(made[2])
+
+        with self._aside():
+            answer = Snapshot(self._unknowns)
+            self._gauge.attribute(newton, ours, partial(self._succeeds, step))
+            answer.restore()
+            self._succeeds(equations.residual)  # for state that a snapshot cannot reach
+        for item in (ksp, *made):
+            item.destroy()
+
+    def _succeeds(self, action: Callable[[], Any]) -> bool:
+        with suppress(Exception, SystemExit):
+            self._ranks.call(action)
+            return True
+        return False
+
+
+@contextmanager
+def _timed(monitors: list[list[Any]], watch: Stopwatch) -> Iterator[None]:
+    def call(monitor: Callable, *arguments: Any, **keywords: Any) -> Any:
+        with watch:
+            return monitor(*arguments, **keywords)
+
+    originals = [list(entries) for entries in monitors]
+    for entries in monitors:
+        entries[:] = [(partial(call, monitor), *rest) for monitor, *rest in entries]
+    try:
+        yield
+    finally:
+        for entries, original in zip(monitors, originals, strict=True):
+            entries[: len(original)] = original
+
+
+def _describe(error: BaseException) -> str:
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()]
+    told = lines[-2:] if isinstance(error, PETSc.Error) else lines[:1]  # PETSc's cause comes last
+    return f"{type(error).__name__}: {' '.join(told)}"
