@@ -6,7 +6,7 @@ from html import escape
 from typing import NamedTuple
 
 _WIDTH, _HEIGHT = 360, 230
-_LEFT, _RIGHT, _TOP, _BOTTOM = 52, 346, 10, 190
+_LEFT, _RIGHT, _TOP, _BOTTOM = 52, 338, 12, 190
 _MOST_POINTS, _MOST_DOTS = 300, 40
 
 

@@ -1,6 +1,7 @@
 """Runs a script or a module with DOLFINx's Newton classes swapped, or compared with the plug-in."""
 
 import json
+import os
 import runpy
 import shlex
 import sys
@@ -87,6 +88,7 @@ def _run(target: str, is_module: bool) -> None:
     is_working_folder = bool(path) and Path(path[0]).resolve() == Path.cwd().resolve()
     sys.path[: int(is_working_folder)] = [str(Path(target).resolve().parent)]
     try:
-        runpy.run_path(target, run_name="__main__")
+        # Absolute, as Python makes it, since the script may change folder.
+        runpy.run_path(os.path.abspath(target), run_name="__main__")
     finally:
         sys.path[:] = path

@@ -57,7 +57,7 @@ def test_verdict(record, script_seconds, verdict, reason):
     change = "+ solver = dolfinx_aa.AndersonImplicitizedSolver(comm, problem)"
     for report in (wording.text(found), html.unescape(page(found))):
         assert only["reason"] in report and (change in report) == (verdict == "switch")
-        assert ("4.00" in report) == (only["speedup"] == 4)
+        assert bool(re.search("4.00( x|×)", report)) == (only["speedup"] == 4)
 
 
 def test_small_sites_count_together():
