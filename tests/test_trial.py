@@ -179,7 +179,9 @@ def test_a_field_split_made_by_calls_reaches_the_twin(way, kind):
         [(k.getOptionsPrefix(), k.getType(), k.getPC().getType()) for k in each]
         for each in (twin.getPC().getFieldSplitSubKSP(), pc.getFieldSplitSubKSP())
     ]
-    assert inner[0] == inner[1] and ("factorization LOWER" in description(twin)) == (kind != "additive")
+    assert inner[0] == inner[1] and ("factorization LOWER" in description(twin)) == (
+        kind != "additive"
+    )
 
 
 @WAYS
@@ -304,6 +306,23 @@ def test_a_tighter_solve_finds_both_errors(way):
     assert field["newton_error"] == pytest.approx(error, rel=0.02) and error > 1e-8
     assert field["difference"] <= 1.001 * (field["error"] + field["newton_error"])
     assert field["less_accurate"] in ("newton", "dolfinx_aa", "both")
+
+
+@needs_snes
+def test_blocked_unknowns_are_measured_one_by_one():
+    V = fem.functionspace(mesh.create_unit_square(MPI.COMM_WORLD, 4, 4), ("P", 1))
+    a, b = fem.Function(V, name="a"), fem.Function(V.clone(), name="b")
+    s, t = (ufl.TestFunction(w.function_space) for w in (a, b))
+    F = [(a + a**3 - 2) * s * ufl.dx, (b - a * a) * t * ufl.dx]
+    options = {**LU, "snes_rtol": 1e-2, "implicit": "jacobian"}
+    with trial() as site:
+        dolfinx.fem.petsc.NonlinearProblem(
+            F, [a, b], petsc_options_prefix="blocks_", petsc_options=options
+        ).solve()
+    assert [field["name"] for field in site["fields"]] == ["a", "b"]
+    for field, w in zip(site["fields"], (a, b), strict=True):
+        error = abs(w.x.array[0] - 1) / field["scale"]
+        assert field["newton_error"] == pytest.approx(error, rel=0.02) and error > 1e-8
 
 
 @WAYS

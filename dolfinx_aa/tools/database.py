@@ -72,3 +72,4 @@ def _become(entries: dict[str, Any]) -> None:
     for key, value in entries.items():
         if key not in present or present[key] != value:
             database[key] = value
+            database.hasName(key)  # or PETSc would warn at exit that it was never used

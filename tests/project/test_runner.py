@@ -54,7 +54,9 @@ def in_process(project, monkeypatch):
 
 def test_a_package_runs_swapped_from_its_first_import(project):
     (project / "model").mkdir()
-    (project / "model" / "__init__.py").write_text("import their_library\nS = their_library.solve()")
+    (project / "model" / "__init__.py").write_text(
+        "import their_library\nS = their_library.solve()"
+    )
     (project / "model" / "__main__.py").write_text(
         "import sys, model\nprint(__name__, sys.argv[1:], model.S.result.converged)"
     )

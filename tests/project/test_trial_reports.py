@@ -98,7 +98,8 @@ def test_the_page_is_one_small_file_and_text_stays_text(crowded):
     assert re.findall(r"(?:src|href)=\"(.*?)\"", crowded) == ["data:,"]
 
 
-def test_the_page_in_chromium(crowded, tmp_path):
+def test_the_page_in_chromium(crowded, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path))  # Chromium writes there
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if not browser:
         pytest.skip("needs Chromium on PATH")
