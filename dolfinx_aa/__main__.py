@@ -56,7 +56,7 @@ def _source_of(module: str) -> Path | None:
         spec = importlib.machinery.PathFinder.find_spec(
             rest.pop(0) if rest else "__main__", folders
         )
-    return spec and Path(spec.origin or module)
+    return None if spec is None else Path(spec.origin or module)
 
 
 def _output(parser: argparse.ArgumentParser, flag: str, name: str | None) -> Path | None:

@@ -16,6 +16,7 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 from dolfinx_aa import compat
+from dolfinx_aa.tools.accuracy import Field, scales
 from dolfinx_aa.tools.clock import Stopwatch, timing_ffcx
 from dolfinx_aa.tools.comparison import comparing_classes
 from dolfinx_aa.tools.database import remembering_deletions
@@ -129,6 +130,11 @@ def test_a_field_of_rounding_noise_raises_no_alarm(way):
         pair.run()
     assert [field["is_zero"] for field in site["fields"]] == [False, True]
     assert site["difference"] < 1e-6
+
+
+def test_a_field_far_below_the_others_is_not_taken_for_zero():
+    fields = {"T": Field("T", 2e-16, 1e3, 1e-9), "d": Field("d", 2e-16, 1e-11, 1e-20)}
+    assert scales(fields) == {"T": (1e3, False), "d": (1e-11, False)}
 
 
 @WAYS
@@ -314,7 +320,7 @@ def test_blocked_unknowns_are_measured_one_by_one():
     a, b = fem.Function(V, name="a"), fem.Function(V.clone(), name="b")
     s, t = (ufl.TestFunction(w.function_space) for w in (a, b))
     F = [(a + a**3 - 2) * s * ufl.dx, (b - a * a) * t * ufl.dx]
-    options = {**LU, "snes_rtol": 1e-2, "implicit": "jacobian"}
+    options = {**LU, "snes_rtol": 2e-3, "implicit": "jacobian"}
     with trial() as site:
         dolfinx.fem.petsc.NonlinearProblem(
             F, [a, b], petsc_options_prefix="blocks_", petsc_options=options

@@ -41,8 +41,8 @@ class Field:
 def scales(fields: dict[str, Field]) -> dict[str, tuple[float, bool]]:
     """What each field is measured against, and whether that is so because it is zero.
 
-    A field that is merely small keeps its own scale. It is zero if it is all rounding error, or if
-    a tighter solve leaves little of it.
+    A field that is merely small keeps its own scale. It is zero if it is as small as rounding error
+    and the two solvers do not agree on its digits, or if a tighter solve leaves little of it.
     """
     largest = max((each.size for each in fields.values()), default=0.0)
     found = {}
@@ -50,11 +50,10 @@ def scales(fields: dict[str, Field]) -> dict[str, tuple[float, bool]]:
         parts = [each for each in fields.values() if each.vector == field.vector]
         size, error = max(p.size for p in parts), max(p.newton_error or 0.0 for p in parts)
         rounding = _ROUNDINGS * field.eps
-        is_zero = (
-            size <= rounding * min(largest, _ROUNDINGS)
-            or error >= 0.1 * size
-            and size <= max(1e-6 * largest, rounding)
-        )
+        is_tiny = size <= rounding * min(largest, _ROUNDINGS)
+        is_noise = is_tiny and max(p.difference for p in parts) >= 1e-6 * size
+        is_all_error = error >= 0.1 * size and size <= max(1e-6 * largest, rounding)
+        is_zero = is_noise or is_all_error
         fallback = largest if largest > rounding else 1.0
         found[name] = fallback if is_zero else size, is_zero
     return found

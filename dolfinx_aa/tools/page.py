@@ -137,15 +137,15 @@ def _plots(steps: list[dict[str, Any]]) -> str:
         Series("Newton", "newton", list(accumulate(column("newton_seconds")))),
         Series("dolfinx_aa", "ours", list(accumulate(column("seconds")[:sound]))),
     ]
-    jacobians = [
-        Series("Newton", "newton", column("newton_iterations")),
-        Series("dolfinx_aa", "ours", column("jacobian_assemblies")),
-        Series("its sub-iterations", "other", column("sub_iterations")),
+    work = [
+        Series("Newton's steps", "newton", column("newton_iterations")),
+        Series("Jacobians", "ours", column("jacobian_assemblies")),
+        Series("sub-iterations", "other", column("sub_iterations")),
     ]
     gaps = [Series("largest of any field", "other", column("difference"))]
     return (
         plot("Seconds so far", times)
-        + plot("Jacobians in each solve", jacobians)
+        + plot("Work in each solve", work)
         + plot("Relative difference between the answers", gaps, is_log=True)
     )
 

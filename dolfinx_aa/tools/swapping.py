@@ -64,9 +64,10 @@ def _rebind(old: dict[str, type], new: dict[str, type]) -> None:
 
 def _globals_that_name_their_base(name: str, base: type) -> set[int]:
     """A subclass that calls ``NewtonSolver.__init__(self, …)`` must still find its own base."""
+    subclasses: list[type] = type.__subclasses__(base)
     return {
         id(method.__globals__)
-        for subclass in type.__subclasses__(base)
+        for subclass in subclasses
         for method in vars(subclass).values()
         if name in getattr(getattr(method, "__code__", None), "co_names", ())
     }

@@ -3,7 +3,7 @@
 import io
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, redirect_stdout, suppress
+from contextlib import closing, contextmanager, redirect_stdout
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,7 +19,8 @@ from dolfinx_aa.tools.clock import Stopwatch
 from dolfinx_aa.tools.origin import place_of
 from dolfinx_aa.tools.sites import Site, Solve
 from dolfinx_aa.tools.snapshot import Snapshot
-from dolfinx_aa.tools.twin import LeftToPetsc, Twin, copy_linear_solver
+from dolfinx_aa.tools.tighter import NewtonSteps
+from dolfinx_aa.tools.twin import LeftToPetsc, Twin
 
 _MONITORS = (
     "Monitors were called by Newton alone, and their time is left out. After a switch they are "
@@ -172,40 +173,13 @@ class _Pair:
         return None if self._gauge.is_finite(values) else "the answer is NaN or infinite"
 
     def _attribute(self, newton: np.ndarray, ours: np.ndarray) -> None:
-        """Take more of Newton's steps, with a matrix and a linear solver of their own."""
         equations = self._twin.equations(self._newton, self._unknowns)
-        ksp, made = PETSc.KSP().create(self._ranks.comm), list[Any]()
-        lent: dict[str, Any] = {}
-
-        def step() -> None:
-            if not made:
-                made.extend((*equations.own_matrices(), equations.residual().duplicate()))
-                options = self._twin.options(equations.ksp)
-                lent.update(copy_linear_solver(equations.ksp, ksp, ksp, options)[0])
-                ksp.setTolerances(rtol=min(ksp.rtol, 1e-6), atol=0.0)
-                ksp.setInitialGuessNonzero(False)
-            residual = equations.residual()
-            equations.jacobian(*made[:2])
-            ksp.setOperators(*made[:2])
-            with database.scratch_database(lent):
-                ksp.solve(residual, made[2])
-            if ksp.getConvergedReason() < 0:
-                raise ArithmeticError
-            equations.subtract(made[2])
-
-        with self._aside():
+        steps = NewtonSteps(self._ranks, equations, self._twin.options(equations.ksp))
+        with self._aside(), closing(steps):
             answer = Snapshot(self._unknowns)
-            self._gauge.attribute(newton, ours, partial(self._succeeds, step))
+            self._gauge.attribute(newton, ours, steps.take)
             answer.restore()
-            self._succeeds(equations.residual)  # for state that a snapshot cannot reach
-        for item in (ksp, *made):
-            item.destroy()
-
-    def _succeeds(self, action: Callable[[], Any]) -> bool:
-        with suppress(Exception, SystemExit):
-            self._ranks.call(action)
-            return True
-        return False
+            steps.evaluate()  # for state that a snapshot cannot reach
 
 
 @contextmanager

@@ -52,9 +52,10 @@ def advice(site: dict[str, Any]) -> list[str]:
         change = [f"- {site['source']}", f"+ {site['replacement']}"]
         return ["To switch, import dolfinx_aa and change this line:", *change]
     return [
-        "To switch, run the script with python -m dolfinx_aa, or put this line, and the "
-        "definition of any subclass of the solver, inside:",
+        "To switch, use python -m dolfinx_aa without --compare, or build the solver (and define "
+        "any subclass of it) in this block:",
         "with dolfinx_aa.patched():",
+        f"    {site['source']}",
     ]
 
 
@@ -113,4 +114,4 @@ def _site_lines(site: dict[str, Any], script_seconds: float) -> list[str]:
 
 def explained(site: dict[str, Any]) -> str:
     """Which solve the explanation is about."""
-    return "A solve of dolfinx_aa's" if site["failures"] else "The last solve of dolfinx_aa's"
+    return "One of dolfinx_aa's solves" if site["failures"] else "dolfinx_aa's last solve"

@@ -4,6 +4,7 @@ import html
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 
@@ -105,10 +106,10 @@ def test_the_page_in_chromium(crowded, tmp_path, monkeypatch):
         pytest.skip("needs Chromium on PATH")
     file = tmp_path / "page.html"
     file.write_text(crowded.replace("</body>", MEASURE + "</body>"), encoding="utf-8")
-    flags = (
+    flags = shlex.split(
         "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
         "--disable-component-update --disable-sync --window-size=1280,900 --dump-dom"
-    ).split() + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    ) + ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
     command = [browser, *flags, f"--user-data-dir={tmp_path / 'profile'}", file.as_uri()]
     dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120).stdout
     seen = json.loads(html.unescape(re.search(r'data-measured="(.*?)"', dom)[1]))
