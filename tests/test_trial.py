@@ -133,8 +133,8 @@ def test_a_field_of_rounding_noise_raises_no_alarm(way):
 
 
 def test_a_field_far_below_the_others_is_not_taken_for_zero():
-    fields = {"T": Field("T", 2e-16, 1e3, 1e-9), "d": Field("d", 2e-16, 1e-11, 1e-20)}
-    assert scales(fields) == {"T": (1e3, False), "d": (1e-11, False)}
+    fields = {"T": Field("T", 2e-16, 1e3, 1e-9), "d": Field("d", 2e-16, 1e-12, 1e-15)}
+    assert scales(fields) == {"T": (1e3, False), "d": (1e-12, False)}
 
 
 @WAYS
@@ -320,7 +320,8 @@ def test_blocked_unknowns_are_measured_one_by_one():
     a, b = fem.Function(V, name="a"), fem.Function(V.clone(), name="b")
     s, t = (ufl.TestFunction(w.function_space) for w in (a, b))
     F = [(a + a**3 - 2) * s * ufl.dx, (b - a * a) * t * ufl.dx]
-    options = {**LU, "snes_rtol": 2e-3, "implicit": "jacobian"}
+    a.x.array[:] = b.x.array[:] = 1.1
+    options = {**LU, "snes_rtol": 1e-3, "implicit": "jacobian"}
     with trial() as site:
         dolfinx.fem.petsc.NonlinearProblem(
             F, [a, b], petsc_options_prefix="blocks_", petsc_options=options

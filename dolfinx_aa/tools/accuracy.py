@@ -42,7 +42,7 @@ def scales(fields: dict[str, Field]) -> dict[str, tuple[float, bool]]:
     """What each field is measured against, and whether that is so because it is zero.
 
     A field that is merely small keeps its own scale. It is zero if it is as small as rounding error
-    and the two solvers do not agree on its digits, or if a tighter solve leaves little of it.
+    and the two solvers agree on no digit of it, or if a tighter solve leaves little of it.
     """
     largest = max((each.size for each in fields.values()), default=0.0)
     found = {}
@@ -50,8 +50,8 @@ def scales(fields: dict[str, Field]) -> dict[str, tuple[float, bool]]:
         parts = [each for each in fields.values() if each.vector == field.vector]
         size, error = max(p.size for p in parts), max(p.newton_error or 0.0 for p in parts)
         rounding = _ROUNDINGS * field.eps
-        is_tiny = size <= rounding * min(largest, _ROUNDINGS)
-        is_noise = is_tiny and max(p.difference for p in parts) >= 1e-6 * size
+        is_tiny = size <= 10 * field.eps * min(largest, _ROUNDINGS)
+        is_noise = is_tiny and max(p.difference for p in parts) >= 0.1 * size
         is_all_error = error >= 0.1 * size and size <= max(1e-6 * largest, rounding)
         is_zero = is_noise or is_all_error
         fallback = largest if largest > rounding else 1.0
