@@ -242,7 +242,8 @@ def test_callbacks_keep_no_trace_of_the_extra_solves(capfd):
                 print("form")
 
         solver = pair.newton(Counting)
-        solver.rtol = 1e-3  # so that a tighter solve runs too
+        # So that the answers differ, and a tighter solve runs too.
+        solver.rtol, PETSc.Options()["nls_solve_implicit"] = 1e-3, "jacobian"
         matrix = fem.petsc.create_matrix(pair.problem.a)
         solver.setJ(pair.problem.J, matrix)
         state = [*pair.run(), *peak.x.array, *solver.b.array, matrix.norm()]
