@@ -1,115 +1,78 @@
-"""``python -m benchmarks COMMAND``. Commands that launch MPI jobs must not import MPI here."""
+"""``dolfinx-aa COMMAND``, or ``python -m benchmarks COMMAND`` in a clone.
+
+Commands that launch MPI jobs must not import MPI here.
+"""
 
 import argparse
+import importlib
 import inspect
-import math
 import sys
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-from benchmarks import registry
+from . import registry
+from .arguments import at_least, build_parser
+from .location import HAS_CLONE, MESHES, PROGRAM
 
-
-def at_least(kind: type, minimum: float) -> Callable[[str], Any]:
-    """An argument type."""
-
-    def number(text: str) -> Any:
-        if not minimum <= (value := kind(text)) < math.inf:
-            raise argparse.ArgumentTypeError(
-                f"must be {'positive' if minimum > 0 else 'at least 0'}, not {text}"
-            )
-        return value
-
-    return number
-
-
-def build_parser() -> argparse.ArgumentParser:
-    """All commands."""
-    parser = argparse.ArgumentParser(
-        prog="python -m benchmarks", description="See docs/benchmarks.md."
-    )
-    commands = parser.add_subparsers(dest="command", required=True)
-    compare = commands.add_parser("compare", help="run methods side by side on a case")
-    study = commands.add_parser("study", help="run a study")
-    scaling = commands.add_parser("scaling", help="run a strong or weak MPI scaling study")
-    study.add_argument("name")
-    study.add_argument("--cases", nargs="+", help="only these, in `everyday` or `speed`")
-    study.add_argument(
-        "--race", action="store_true", help="find the expert's settings again, and remember them"
-    )
-    for command in (compare, scaling):
-        command.add_argument("case")
-        command.add_argument("--methods", nargs="+")
-        command.add_argument("--dt", type=at_least(float, 1e-300))
-        command.add_argument(
-            "--resolution", type=at_least(float, 1e-3), help="cells a side, or the mesh's factor"
-        )
-        command.add_argument("--steps", type=at_least(int, 1))
-        command.add_argument("--depth", type=at_least(int, 0), default=10)
-        command.add_argument("--label", help="the report's title, and the job's name")
-    for command in (compare, study, scaling):
-        command.add_argument(
-            "--size", choices=["small", "full"], default="full" if command is study else "small"
-        )
-        command.add_argument(
-            "--out", type=Path, help="folder for the results; by default, under out/"
-        )
-    compare.add_argument(
-        "--linear-solver", choices=["lu", "schur"], default="lu", help="for P in a flow"
-    )
-    compare.add_argument("--fields", action="store_true", help="write XDMF files for ParaView")
-    scaling.add_argument("--ranks", nargs="+", type=at_least(int, 1), default=[1, 2])
-    scaling.add_argument("--weak", action="store_true", help="grow the mesh with the ranks")
-    scaling.add_argument(
-        "--launcher", help="default: 'mpiexec -n {ranks}'; with --slurm, 'srun -n {ranks}'"
-    )
-    scaling.add_argument("--slurm", action="store_true", help="write job scripts, and run nothing")
-    scaling.add_argument(
-        "--merge", nargs="*", type=Path, metavar="DIR", help="report on finished runs only"
-    )
-
-    history = commands.add_parser("history", help="measure commits with asv, and publish the site")
-    history.add_argument("--range", default="-n 5 HEAD", help="as git rev-list takes it")
-    regressions = commands.add_parser("regressions", help="fail if HEAD is worse than BASE")
-    regressions.add_argument("base")
-    regressions.add_argument("head")
-    commands.add_parser("list", help="name the cases, methods and studies")
-    return parser
+__all__ = ["at_least", "build_parser", "dispatch", "main"]
+_EXTRA = {"gmsh", "matplotlib", "pandas", "tqdm"}
 
 
 def dispatch(given: argparse.Namespace) -> int:
     """Run a command; return the exit status."""
+    given.arguments = getattr(given, "arguments", [])
+    if given.command in ("history", "regressions") and not HAS_CLONE:
+        raise registry.UsageError(
+            f"`{given.command}` measures dolfinx_aa's own commits, in a clone of it. "
+            "For those of your script, use `track`."
+        )
     if given.command == "history":
-        from benchmarks.history import record
+        from .history import record
 
         return record(given.range)
     if given.command == "regressions":
-        from benchmarks.regressions import check
+        from .regressions import check
 
         return check(given.base, given.head)
     if given.command == "scaling":
-        from benchmarks.scaling import scaling
+        from .scaling import scaling
 
         return scaling(given)
+    if given.command == "track":
+        from .scripts.track import track
+
+        return track(given)
     if given.command == "list":
         for package in ("cases", "methods", "studies"):
             print(f"{package}: {' '.join(registry.collect(package, package.upper()))}")
         return 0
+    (_compare if given.command == "compare" else _study)(given)
+    return 0
 
-    from benchmarks.cases import Setup
-    from benchmarks.compare import compare
-    from benchmarks.methods import Settings
-    from benchmarks.report import Report
 
-    if given.command == "compare":
-        setup = Setup(given.size, given.dt, given.resolution, given.steps)
-        settings, out = (
-            Settings(given.depth, given.linear_solver),
-            given.out or Path("out", given.case),
-        )
-        compare(given.case, given.methods, setup, settings, out, given.label, given.fields)
-        return 0
+def _compare(given: argparse.Namespace) -> None:
+    from .cases import Setup
+    from .compare import compare
+    from .methods import Settings
+
+    mesh = None
+    if given.mesh:
+        from .geometries import MeshFile
+
+        if given.resolution:
+            raise registry.UsageError("--resolution cannot change a --mesh. Give one of them.")
+        mesh = MeshFile(given.mesh, given.facets, given.boundaries)
+    elif given.facets or given.boundaries:
+        raise registry.UsageError("--facets and --boundaries describe a --mesh. Give that too.")
+    setup = Setup(given.size, given.dt, given.resolution, given.steps, mesh=mesh)
+    settings = Settings(given.depth, given.linear_solver)
+    out = given.out or Path("out", Path(given.case).name.replace(".py", ""))
+    compare(given.case, given.methods, setup, settings, out, given.label, given.fields)
+
+
+def _study(given: argparse.Namespace) -> None:
+    from .cases import Setup
+    from .report import Report
+
     study = registry.find("studies", given.name)
     if Setup().comm.size > 1:
         raise registry.UsageError("Studies run on one rank. For more, use compare or scaling.")
@@ -118,16 +81,31 @@ def dispatch(given: argparse.Namespace) -> int:
         raise registry.UsageError(f"The study {given.name} takes no --{name}.")
     out = given.out or Path("out", f"study-{given.name}")
     study(given.size, Report(out, f"Study: {given.name}"), **flags)
-    return 0
 
 
 def main() -> int:
     """Parse the command line and run it."""
-    parser = build_parser()
+    parser, words, passed_on = build_parser(), sys.argv[1:], []
+    if words[:1] in (["scaling"], ["track"]) and "--" in words:
+        words, passed_on = words[: words.index("--")], words[words.index("--") + 1 :]
     try:
-        return dispatch(parser.parse_args())
+        if words[:1] == ["mesh"]:
+            importlib.import_module(f"{MESHES}.__main__").main(words[1:], f"{PROGRAM} mesh")
+            return 0
+        given, unknown = parser.parse_known_args(words)
+        if unknown:
+            hint = ". A script's own go last, after --" * (given.command in ("scaling", "track"))
+            parser.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+        given.arguments = passed_on
+        return dispatch(given)
     except (registry.UsageError, OSError) as error:
         parser.error(str(error))
+    except ModuleNotFoundError as error:
+        if error.name in _EXTRA:
+            parser.error(f"{error}. Install dolfinx_aa with its extra, as '.[benchmarks]'.")
+        if error.name in ("mpi4py", "dolfinx", "petsc4py"):
+            parser.error(f"{error}. Activate an environment that has DOLFINx.")
+        raise
     except KeyboardInterrupt:
         print("\nInterrupted. The rows that finished have been kept.", file=sys.stderr)
         return 130

@@ -1,6 +1,8 @@
 """Runs methods side by side on one case."""
 
+import functools
 import signal
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
@@ -9,13 +11,14 @@ from typing import Any
 import pandas as pd
 from dolfinx import fem, io
 
-from benchmarks import registry, winners
-from benchmarks.cases import Case, Setup
-from benchmarks.clock import on_steps
-from benchmarks.methods import Settings
-from benchmarks.references import ReferenceFailed, reference
-from benchmarks.report import Report, log_scale, new_figure, write_csv
-from benchmarks.run import PARTS, Run, march, warm_up
+from . import provenance, registry, speed_up, winners
+from .cases import Case, Setup
+from .clock import on_steps
+from .headings import heading
+from .methods import Settings
+from .references import ReferenceFailed, reference
+from .report import Report, legend, log_scale, new_figure, write_csv
+from .run import PARTS, march, warm_up
 
 _PEERS = ["script", "expert"]
 _STEP_COLUMNS = ["method", "step", "time", "converged", "seconds", "sub_iterations"]
@@ -34,18 +37,25 @@ def compare(
 ) -> None:
     """Write steps.csv as each step ends, summary.csv as each method ends, and report.html."""
     factories = {method: registry.find("methods", method) for method in methods or ()}
-    case = registry.find("cases", name)(setup)
+    case, source = registry.build(name, setup), registry.case_file(name)
+    settings = replace(settings, tuning=settings.tuning or winners.likely(name, setup.size))
     if not factories:
         known = registry.collect("methods", "METHODS")
-        usual = [*_PEERS, "auto"] if case.script else [m for m in known if m not in _PEERS]
+        peers = _PEERS if settings.tuning else ["script"]
+        usual = [*peers, "auto"] if case.script else [m for m in known if m not in _PEERS]
         factories = {method: known[method] for method in usual}
-    settings = replace(settings, tuning=settings.tuning or winners.likely(name, setup.size))
+    # The cache cannot know all that the user's file or mesh depends on.
+    exact = _references(case, None if source or setup.mesh else registry.find("cases", name))
     writes = case.comm.rank == 0
     steps = f"until {case.control.end:g}" if case.control else f"{case.steps} steps of {case.dt:g}"
-    report = Report(out, title or f"{name}: {case.unknowns} unknowns, {steps}", writes)
+    origin = provenance.describe(provenance.collect(source)) if writes else None
+    report = Report(out, title or f"{name}: {case.unknowns} unknowns, {steps}", writes, origin)
+    fields = [f"{m}.{kind}" for m in factories for kind in ("xdmf", "h5") if write_fields]
+    for file in ("summary.csv", "steps.csv", "comparison.png", *fields):
+        report.file(file)
+    columns = list(dict.fromkeys([*_STEP_COLUMNS, *case.observe()]))
     if writes:
-        (out / "summary.csv").unlink(missing_ok=True)
-        write_csv(pd.DataFrame(columns=_STEP_COLUMNS), out / "steps.csv")
+        write_csv(pd.DataFrame(columns=columns), out / "steps.csv")
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # a batch system's time limit
     summary = []
     try:
@@ -56,30 +66,46 @@ def compare(
 
                 def on_step(row: dict[str, Any], method: str = method, save: Any = save) -> None:
                     if writes:
-                        frame = pd.DataFrame([{"method": method, **row}], columns=_STEP_COLUMNS)
-                        frame.to_csv(out / "steps.csv", mode="a", header=False, index=False)
+                        frame = pd.DataFrame([{"method": method, **row}], columns=columns)
+                        write_csv(frame, out / "steps.csv", append=True)
                     if save:
                         save(row["time"])
 
                 run = march(case, factory, settings, label=method, on_step=on_step)
-            summary.append({"method": method, **run.summary(case, _exact(name, case, run))})
+            summary.append(
+                {"method": method, **run.summary(case, exact(run.times) if run.converged else None)}
+            )
             if writes:
                 write_csv(pd.DataFrame(summary), out / "summary.csv")
     finally:
         if writes and summary:
-            report.table("summary", pd.DataFrame(summary), "Summary")
-            report.text(
-                "error is the distance from a tightly converged Newton run with the same time step."
-            )
-            _plot(report, pd.DataFrame(summary), pd.read_csv(out / "steps.csv"))
+            _conclude(report, pd.DataFrame(summary))
 
 
-def _exact(name: str, case: Case, run: Run) -> Any:
-    """Tight Newton on the run's steps, or None if either of them fails."""
-    if run.converged:
+def _conclude(report: Report, summary: pd.DataFrame) -> None:
+    summary["speed_up"] = speed_up.over_newton(summary)
+    write_csv(summary, report.file("summary.csv"))
+    finding = speed_up.sentence(summary)
+    report.lead(finding[0].upper() + finding[1:])
+    shown = summary[list(dict.fromkeys(["method", "speed_up", *summary]))]
+    report.table(None, shown.drop(columns=["unknowns", "dt"]), "Summary")
+    report.text(
+        "auto is dolfinx_aa. Speed-ups are over the quickest run with Newton. The error is the "
+        "distance from a tightly converged Newton run with the same time step."
+    )
+    _plot(report, summary, pd.read_csv(report.file("steps.csv")))
+
+
+def _references(case: Case, builder: Any) -> Callable[[tuple[float, ...]], Any]:
+    """Gives the answer of tight Newton on some run's steps, or None if that fails."""
+
+    @functools.cache
+    def exact(times: tuple[float, ...]) -> Any:
         with suppress(ReferenceFailed):
-            return reference(on_steps(case, run.times), registry.find("cases", name)).values
-    return None
+            return reference(on_steps(case, times), builder).values
+        return None
+
+    return exact
 
 
 def _field_writer(case: Case, path: Path, files: ExitStack) -> Any:
@@ -106,7 +132,8 @@ def _field_writer(case: Case, path: Path, files: ExitStack) -> Any:
 
 
 def _plot(report: Report, summary: pd.DataFrame, steps: pd.DataFrame) -> None:
-    series = ["sub_iterations", *(["drag"] if "drag" in summary else [])]
+    observed = [name for name in steps if f"max_{name}" in summary]
+    series = ["sub_iterations", *observed[:1]]
     figure, (bars, *curves) = new_figure(1 + len(series))
     labels = summary.method.where(summary.converged, summary.method + " (failed)")
     bars.barh(
@@ -117,8 +144,8 @@ def _plot(report: Report, summary: pd.DataFrame, steps: pd.DataFrame) -> None:
     for axes, column in zip(curves, series, strict=True):
         for method, rows in steps[steps.converged.astype(bool)].groupby("method", sort=False):
             axes.plot(rows.step, rows[column], ".-", label=method)
-        axes.set(xlabel="step", ylabel=column.replace("_", "-"))
+        axes.set(xlabel="step", ylabel=heading(column))
     if curves[0].lines:
         log_scale(curves[0].yaxis)
-        curves[0].legend(fontsize=8)
+        legend(curves[0])
     report.figure("comparison", figure)

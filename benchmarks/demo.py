@@ -11,9 +11,10 @@ from dolfinx.fem import petsc
 from dolfinx.nls.petsc import NewtonSolver
 from tqdm import tqdm
 
-from benchmarks.cases import Setup
-from benchmarks.cases.diffusion import NONLINEAR
 from dolfinx_aa import AndersonImplicitizedSolver
+
+from .cases import Setup
+from .cases.diffusion import NONLINEAR
 
 
 def main() -> None:

@@ -15,11 +15,12 @@ from mpi4py import MPI  # noqa: F401  # the binary wheel needs it before DOLFINx
 from dolfinx import jit
 
 import dolfinx_aa
-from benchmarks import records, registry
-from benchmarks.cases import Setup
-from benchmarks.methods.plugin import auto
-from benchmarks.methods.script import script
-from benchmarks.run import Run, march, warm_up
+
+from . import records, registry
+from .cases import Setup
+from .methods.plugin import auto
+from .methods.script import script
+from .run import Run, march, warm_up
 
 
 def cold_and_warm(name: str, size: str, time_limit: float) -> tuple[Run, Run]:

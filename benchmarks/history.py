@@ -9,8 +9,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.records import ROOT
-from benchmarks.registry import UsageError
+from .location import ROOT
+from .registry import UsageError
 
 
 def git(*arguments: str, folder: Path = ROOT) -> str:

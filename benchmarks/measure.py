@@ -7,9 +7,9 @@ import argparse
 import ctypes
 import json
 import math
-import os
 import sys
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from time import perf_counter
 from typing import Any
@@ -18,21 +18,23 @@ from mpi4py import MPI
 
 import numpy as np
 
-from benchmarks import registry, winners
-from benchmarks.cases import Case, Setup
-from benchmarks.clock import on_steps
-from benchmarks.methods import Settings
-from benchmarks.records import FORMAT
-from benchmarks.run import PARTS, march, owned_dofs, tight_newton, warm_up
+from . import machine, provenance, records, registry, winners
+from .arguments import Parser
+from .cases import Case, Setup
+from .clock import on_steps
+from .methods import Settings
+from .run import PARTS, march, owned_dofs, tight_newton, warm_up
 
 
 def measure(given: argparse.Namespace) -> dict[str, Any]:
     """The fastest of the repeats, after a run that compiles."""
-    build, method = registry.find("cases", given.case), registry.find("methods", given.method)
-    case = build(Setup(given.size, given.dt, given.resolution, given.steps))
+    method, setup = (
+        registry.find("methods", given.method),
+        Setup(given.size, given.dt, given.resolution, given.steps),
+    )
+    case = registry.build(given.case, setup)
     if given.growth != 1:
-        stretch = given.growth ** (1 / case.mesh.topology.dim)
-        case = build(Setup(given.size, given.dt, case.resolution * stretch, given.steps))
+        case = _grown(case, setup, given)
     comm, tuning = case.comm, winners.likely(given.case, given.size)
     settings = Settings(given.depth, options=json.loads(given.options), tuning=tuning)
     warm_up(case, method, settings, steps=given.warm_steps)
@@ -44,12 +46,9 @@ def measure(given: argparse.Namespace) -> dict[str, Any]:
     owned = np.concatenate(list(owned_dofs(case)))
     final = math.nan if run.final is None else comm.allreduce(np.sum(run.final[owned] ** 2)) ** 0.5
     exact = tight_newton(on_steps(case, run.times)).final if given.error else None
-    nodes = comm.allgather(MPI.Get_processor_name())
-    cores = comm.allgather(_cores())
-    on_my_node = [mine for node, mine in zip(nodes, cores, strict=True) if node == nodes[comm.rank]]
     return {
-        "format": FORMAT,
-        "case": given.case,
+        "format": records.FORMAT,
+        "case": Path(given.case).name,
         "method": given.method,
         "ranks": comm.size,
         **run.summary(case, exact),
@@ -57,18 +56,28 @@ def measure(given: argparse.Namespace) -> dict[str, Any]:
         "solution_norm": float(final),
         "peak_bytes": comm.allreduce(peak),
         "added_bytes": comm.allreduce(peak - before),
-        "oversubscribed": bool(comm.allreduce(len(on_my_node) > len(set().union(*on_my_node)))),
+        "oversubscribed": machine.is_oversubscribed(comm),
         "dimension": case.mesh.topology.dim,
         **_message_costs(case),
+        **(provenance.collect(registry.case_file(given.case)) if comm.rank == 0 else {}),
     }
 
 
-def _cores() -> set[int]:
-    return (
-        os.sched_getaffinity(0)
-        if hasattr(os, "sched_getaffinity")
-        else set(range(os.cpu_count() or 1))
-    )
+def _grown(base: Case, setup: Setup, given: argparse.Namespace) -> Case:
+    """The case with ``--growth`` times the unknowns, and a step that follows the cell size."""
+    resolution = base.resolution * given.growth ** (1 / base.mesh.topology.dim)
+    rounded = round(resolution) if isinstance(base.resolution, int) else resolution
+    setup = replace(setup, resolution=resolution)
+    if given.dt_power and base.dt:
+        dt = base.dt * (base.resolution / rounded) ** given.dt_power
+        setup = replace(setup, dt=dt, steps=base.steps)
+    case = registry.build(given.case, setup)
+    if given.growth > 1 and (case.unknowns <= base.unknowns or case.resolution == base.resolution):
+        raise registry.UsageError(
+            f"This is not weak scaling: the mesh of {given.case} does not grow from resolution "
+            f"{base.resolution:g}. Start from a finer --resolution, or take another case."
+        )
+    return case
 
 
 def _message_costs(case: Case, repeats: int = 100) -> dict[str, float]:
@@ -105,13 +114,15 @@ def _memory(name: str) -> float:
 
 def main() -> None:
     """Parse the command line and measure."""
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.measure")
+    parser = Parser(prog=f"python -m {__package__}.measure")
     parser.add_argument("case")
     parser.add_argument("method")
     parser.add_argument("--size", default="small")
     parser.add_argument("--dt", type=float)
     parser.add_argument("--resolution", type=float)
     parser.add_argument("--growth", type=float, default=1.0, help="factor on the unknowns")
+    parser.add_argument("--dt-power", type=float, default=0.0, help="with --growth, dt ~ h^this")
+    parser.add_argument("--ranks", type=int, help="fail unless the job has this many")
     parser.add_argument("--steps", type=int)
     parser.add_argument("--depth", type=int, default=10)
     parser.add_argument("--options", default="{}", help="keywords for the plug-in, as JSON")
@@ -120,13 +131,21 @@ def main() -> None:
     parser.add_argument("--error", action="store_true", help="also run the reference")
     parser.add_argument("--labels", default="{}", help="more fields for the record, as JSON")
     parser.add_argument("--out", type=Path)
-    given = parser.parse_args()
+    given, comm = parser.parse_args(), MPI.COMM_WORLD
+    if given.ranks:
+        machine.require_ranks(comm, given.ranks)
     try:
-        text = json.dumps(measure(given) | json.loads(given.labels))
+        record = measure(given)
     except registry.UsageError as error:
-        sys.exit(str(error))
-    if MPI.COMM_WORLD.rank == 0:
-        given.out.write_text(text) if given.out else print(text)
+        record = records.failed(given.case, given.method, comm.size, str(error)) | {"refused": True}
+    record |= json.loads(given.labels)
+    if comm.rank == 0 and given.out:
+        records.make_room(given.out)
+        records.write(given.out, record)
+    if record.get("refused"):
+        sys.exit(record["note"] if comm.rank == 0 else 1)
+    if comm.rank == 0 and not given.out:
+        print(json.dumps(record))
 
 
 if __name__ == "__main__":

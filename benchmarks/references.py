@@ -12,8 +12,8 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from benchmarks.cases import Case
-from benchmarks.run import tight_newton
+from .cases import Case
+from .run import tight_newton
 
 
 class ReferenceFailed(RuntimeError):

@@ -11,8 +11,8 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from benchmarks.history import git, measure_here
-from benchmarks.records import ROOT
+from .history import git, measure_here
+from .location import ROOT
 
 Results = dict[tuple[str, str, str], float | None]
 """By series, case and method. None is a failure, and NaN is a skip or an expected blow-up."""
@@ -78,14 +78,17 @@ def results_of(commit: str) -> Results:
         return read_asv(files[0])
 
 
-def read_asv(path: Path) -> Results:
-    """The values in one of asv's result files."""
+def read_asv(path: Path, prefix: str = "") -> Results:
+    """The values in one of asv's result files, of the benchmarks that start with ``prefix``."""
     stored, results = json.loads(path.read_text()), Results()
     for name, columns in stored["results"].items():
+        if not name.startswith(prefix):
+            continue
+        series = name.rpartition(".")[2].removeprefix("track_")
         entry = dict(zip(stored["result_columns"], columns, strict=False))
         pairs = list(itertools.product(*entry["params"]))
         for (case, method), value in zip(
             pairs, entry["result"] or [None] * len(pairs), strict=True
         ):
-            results[name.split("track_")[1], case.strip("'"), method.strip("'")] = value
+            results[series, case.strip("'"), method.strip("'")] = value
     return results

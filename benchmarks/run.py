@@ -14,11 +14,11 @@ import numpy as np
 from petsc4py import PETSc
 from tqdm import tqdm
 
-from benchmarks.cases import Case, parts_of
-from benchmarks.clock import Clock
-from benchmarks.methods import LU, Settings, Stepper, Work, krylov
-from benchmarks.methods.newton import NATIVE, newton
-from benchmarks.methods.script import polished
+from .cases import Case, parts_of
+from .clock import Clock
+from .methods import LU, Settings, Stepper, Work, krylov
+from .methods.newton import NATIVE, newton
+from .methods.script import polished
 
 Method = Callable[[Case, Settings], Stepper]
 PARTS = ("residual", "operator", "acceleration", "communication")
@@ -49,12 +49,12 @@ class Run:
         return sum(math.nan if value is None else value for value in values)
 
     def summary(self, case: Case, exact: np.ndarray | None) -> dict[str, Any]:
-        """One row. Error, drag and lift are NaN unless the run converged."""
+        """One row. The error and what the case observes are NaN unless the run converged."""
         counts = ("seconds", "sub_iterations", "linear_iterations", "jacobians", "residuals")
         row = {"converged": self.converged, **{name: self.total(name) for name in counts}}
         known = self.converged and exact is not None and self.final is not None
         row["error"] = relative_error(case, self.final, exact) if known else math.nan
-        for name in ("drag", "lift") if case.observe is not dict else ():
+        for name in case.observe():
             values = [step[name] for step in self.rows] if self.converged else [math.nan]
             row |= {name: values[-1], f"max_{name}": max(values)}
         steps = sum(step["converged"] for step in self.rows)

@@ -4,128 +4,121 @@ import argparse
 import json
 import re
 import shlex
-import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from benchmarks import records
-from benchmarks.registry import UsageError
-from benchmarks.scaling_report import write_report
+from . import records
+from .folder import ResultFolder
+from .jobs import CaseJobs, launcher_words
+from .location import PROGRAM
+from .registry import UsageError
+from .scaling_report import lack_of_growth, write_report
+from .scripts.jobs import ScriptJobs, is_script
 
-_METHODS = ["auto", "newton-krylov"]
+Jobs = CaseJobs | ScriptJobs
 
 
 def scaling(given: argparse.Namespace) -> int:
     """Run, write job scripts or merge; return 1 if a run failed."""
-    out = (given.out or Path("out", f"scaling-{given.case}")).resolve()
-    labels = {"weak": given.weak, "setup": _setup(given)}
+    name = Path(given.case).name
+    out = (given.out or Path("out", f"scaling-{name.replace('.py', '')}")).resolve()
     if given.merge is not None:
-        found = [
-            path for folder in (out, *given.merge) for path in sorted(folder.glob("runs/*.json"))
-        ]
-        return _report([records.read(path) for path in found], given, out)
-
-    methods = given.methods or _METHODS
-    _require_known(given.case, methods)
-    (out / "runs").mkdir(parents=True, exist_ok=True)
-    finished: list[dict[str, Any]] = []
-    for ranks in sorted(set(given.ranks)):
-        jobs = {method: _job(given, method, ranks, out, labels) for method in methods}
-        if given.slurm:
-            _write_slurm(given, ranks, [command for command, _ in jobs.values()], out)
-            continue
-        for method, (command, path) in jobs.items():
-            print(f"{method} on {ranks} ranks", flush=True)
-            path.unlink(missing_ok=True)
-            if (failure := _run(command)) or not path.exists():
-                record = {
-                    "format": records.FORMAT,
-                    "case": given.case,
-                    "method": method,
-                    "ranks": ranks,
-                }
-                path.write_text(
-                    json.dumps(
-                        record | labels | {"converged": False, "note": failure or "no record"}
-                    )
-                )
-            finished.append(records.read(path))
+        return _report(_stored(name, out, given.merge), given, out)
+    jobs = ScriptJobs(given) if is_script(given.case) else CaseJobs(given)
+    launcher = given.launcher or ("srun" if given.slurm else "mpiexec")
+    launchers = {ranks: launcher_words(launcher, ranks) for ranks in sorted(set(given.ranks))}
+    folder = ResultFolder(out)
+    _make_room(folder, name, jobs, list(launchers))
     if given.slurm:
-        merge = shlex.join(
-            ["python", "-m", "benchmarks", "scaling", given.case, "--merge", "--out", str(out)]
-        )
-        print(f"Submit each of {out}/job-*.sh with sbatch. When they have ended, run:\n{merge}")
+        for ranks, words in launchers.items():
+            _write_slurm(folder, given.label or name, jobs, ranks, words)
+        merge = shlex.join(["scaling", given.case, "--merge", "--out", str(out)])
+        print(f"Submit each of {out}/job-*.sh with sbatch. When they have ended, run:")
+        print(PROGRAM, merge)
         return 0
+
+    finished: list[dict[str, Any]] = []
+    for ranks, words in launchers.items():
+        for method in jobs.methods:
+            print(f"{method} on {ranks} rank{'s' * (ranks > 1)}", flush=True)
+            path = out / _record_name(method, ranks)
+            failure = jobs.run(words, method, ranks, path)
+            if not path.exists() or (failure and records.read(path)["converged"]):
+                record = records.failed(name, method, ranks, failure or "no record")
+                path.write_text(json.dumps(record | jobs.labels))
+            finished.append(records.read(path))
+            if finished[-1].get("refused"):  # the job has said why
+                path.unlink()
+                return 2
+            if given.weak and (problem := lack_of_growth(finished)):
+                raise UsageError(problem)
     return _report(finished, given, out)
 
 
-def _setup(given: argparse.Namespace) -> str:
-    chosen = {name: getattr(given, name) for name in ("size", "dt", "resolution", "steps", "depth")}
-    return " ".join(f"--{name} {value}" for name, value in chosen.items() if value is not None)
+def _record_name(method: str, ranks: int) -> str:
+    return f"runs/{method}-{ranks}.json"
 
 
-def _job(
-    given: argparse.Namespace, method: str, ranks: int, out: Path, labels: dict[str, Any]
-) -> tuple[list[str], Path]:
-    launcher = given.launcher or ("srun" if given.slurm else "mpiexec")
-    if "{ranks}" not in launcher:
-        launcher += " {ranks}" if launcher.split()[-1] in ("-n", "-np") else " -n {ranks}"
-    path = out / "runs" / f"{method}-{ranks}.json"
-    options = [
-        *labels["setup"].split(),
-        "--growth",
-        ranks if given.weak else 1,
-        "--labels",
-        json.dumps(labels),
-    ]
-    measure = records.command(given.case, method, *options, "--out", path)
-    return [*shlex.split(launcher.replace("{ranks}", str(ranks))), *measure], path
+def _make_room(folder: ResultFolder, name: str, jobs: Jobs, counts: list[int]) -> None:
+    """Set aside what this study replaces, and the runs of any other study. Its other runs stay."""
+    for method in jobs.methods:
+        for ranks in counts:
+            folder.claim(_record_name(method, ranks))
+    for path in sorted(folder.path.glob("runs/*.json")):
+        with suppress(UsageError):
+            if (
+                _study(record := records.read(path)) != _study(jobs.labels)
+                or record["case"] != name
+            ):
+                folder.claim(f"runs/{path.name}")
+    for file in ("scaling.csv", "scaling.png", "projection.csv", "report.html"):
+        folder.claim(file)
 
 
-def _run(command: list[str]) -> str | None:
-    try:
-        status = subprocess.run(command, stdin=subprocess.DEVNULL).returncode
-    except OSError as error:
-        return f"cannot launch: {error}"
-    return f"exit status {status}" if status else None
-
-
-def _require_known(case: str, methods: list[str]) -> None:
-    """Asked of another process, since one that has started MPI cannot launch MPI jobs."""
-    listing = subprocess.run(
-        [sys.executable, "-m", "benchmarks", "list"],
-        cwd=records.ROOT,
-        capture_output=True,
-        text=True,
-    )
-    known = {line.split(":")[0]: line.split()[1:] for line in listing.stdout.splitlines()}
-    for kind, names in (("cases", [case]), ("methods", methods)):
-        for name in names:
-            if kind in known and name not in known[kind]:  # a login node may be unable to tell
-                raise UsageError(f"{name!r} is not among the {kind}: {', '.join(known[kind])}.")
+def _study(record: dict[str, Any]) -> str:
+    return f"{'weak' if record.get('weak') else 'strong'} {record.get('setup') or ''}".strip()
 
 
 def _write_slurm(
-    given: argparse.Namespace, ranks: int, commands: list[list[str]], out: Path
+    folder: ResultFolder, label: str, jobs: Jobs, ranks: int, launcher: list[str]
 ) -> None:
     # sbatch has no quoting to rely on, so the name keeps only harmless characters.
-    name = re.sub(r"[^\w.-]+", "_", given.label or given.case, flags=re.ASCII)
+    name = re.sub(r"[^\w.-]+", "_", label, flags=re.ASCII)
     lines = ["#!/bin/bash", f"#SBATCH --job-name={name}-{ranks}", f"#SBATCH --ntasks={ranks}"]
     lines += ["#SBATCH --cpus-per-task=1", "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1"]
-    (out / f"job-{ranks}.sh").write_text("\n".join([*lines, *map(shlex.join, commands), ""]))
+    lines += [f"cd {shlex.quote(str(Path.cwd()))} || exit"]
+    for method in jobs.methods:
+        commands = jobs.commands(method, ranks, folder.path / _record_name(method, ranks))
+        lines += [shlex.join([*launcher, *command]) for command in commands]
+    text = "\n".join([*lines, ""])
+    folder.claim(f"job-{ranks}.sh").write_text(text, errors="surrogateescape")
+
+
+def _stored(name: str, out: Path, folders: list[Path]) -> list[dict[str, Any]]:
+    for folder in folders or [out]:
+        if not folder.is_dir():
+            raise UsageError(f"Cannot merge {folder}: there is no such folder.")
+        if not any(folder.glob("runs/*.json")):
+            raise UsageError(f"Cannot merge {folder}: it has no runs/*.json. Have its jobs ended?")
+    paths = [path for folder in (out, *folders) for path in sorted(folder.glob("runs/*.json"))]
+    found = [records.read(path) for path in dict.fromkeys(path.resolve() for path in paths)]
+    if not (ours := [record for record in found if record["case"] == name]):
+        others = ", ".join(sorted({repr(record["case"]) for record in found}))
+        raise UsageError(f"No runs of {name!r} were found, only of {others}.")
+    return ours
 
 
 def _report(found: list[dict[str, Any]], given: argparse.Namespace, out: Path) -> int:
-    found = [record for record in found if record["case"] == given.case]
-    if not found:
-        raise UsageError(f"No runs of {given.case!r} were found. Name the folders that hold runs/.")
-    studies = {(record.get("weak"), record.get("setup")) for record in found}
-    if len(studies) > 1:
-        raise UsageError(
-            f"These runs are of different studies (weak, options): {studies}. Merge one at a time."
-        )
-    # A run that finished replaces one that failed.
-    latest = {(r["method"], r["ranks"]): r for r in sorted(found, key=lambda r: r["converged"])}
-    write_report(list(latest.values()), out, given.label)
-    return int(not all(record["converged"] for record in latest.values()))
+    if len(studies := sorted({_study(record) for record in found})) > 1:
+        raise UsageError(f"These runs are of different studies: {studies}. Merge one at a time.")
+    # A run that finished replaces one that failed, and a later one an earlier one.
+    ordered = sorted(found, key=lambda r: (r["converged"], str(r.get("date", ""))))
+    runs = list({(r["method"], r["ranks"]): r for r in ordered}.values())
+    if len(runs) < len(found):
+        print("Some runs were made twice: the latest that finished counts.", file=sys.stderr)
+    write_report(runs, out, given.label)
+    print(f"The report is {out / 'report.html'}")
+    is_stalled = runs[0].get("weak") and lack_of_growth(runs)
+    return int(bool(is_stalled) or not all(record["converged"] for record in runs))

@@ -1,17 +1,23 @@
-"""scaling.csv, its plots, and a model of what more ranks would give."""
+"""scaling.csv, and the page with its plots."""
 
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
-from benchmarks.report import Report, log_scale, new_figure
+from . import provenance, speed_up
+from .headings import heading
+from .report import Report, legend, log_scale, new_figure, write_csv
 
 _PARTS = ["residual", "operator", "acceleration", "communication"]
 _COLUMNS = ["method", "ranks", "seconds", "efficiency", "converged", "oversubscribed", "unknowns"]
 _COLUMNS += ["sub_iterations", "linear_iterations", *_PARTS, "solution_norm", "note"]
-_LATENCY, _BANDWIDTH, _NEIGHBOURS, _PYTHON = 2e-6, 1e9, 26, 3e-4  # seconds, bytes a second
+_COLUMNS += ["speed_up", "dt", "steps", "script_seconds", "commit", "processor"]
+_SHOWN = ["method", "ranks", "speed_up", "seconds", "efficiency", "sub_iterations"]
+_SHOWN += ["linear_iterations", "unknowns", "dt", "steps", "script_seconds", "note"]
+_OTHER_ANSWER, _OTHER_WORK = 1e-4, 1.25
 
 
 def write_report(runs: list[dict[str, Any]], out: Path, label: str | None) -> None:
@@ -21,64 +27,106 @@ def write_report(runs: list[dict[str, Any]], out: Path, label: str | None) -> No
     good = table[table.converged]
     cost = good.seconds * good.ranks / good.unknowns  # core-seconds an unknown, weak or strong
     table["efficiency"] = cost.groupby(good.method).transform("first") / cost
-    report = Report(out, label or f"{'Weak' if weak else 'Strong'} scaling: {runs[0]['case']}")
-    report.table("scaling", table, "Measured")
-    report.text("Oversubscribed runs (crosses) had more ranks than cores: their times mean little.")
-    report.text("Newton's messages are inside its residual and operator times.")
-    if good.empty:
-        return
-    figure, (times, efficiency, split) = new_figure(3)
-    for method, rows in table[table.converged].groupby("method"):
-        crowded = rows[rows.oversubscribed.astype(bool)]
-        for axes, column in ((times, "seconds"), (efficiency, "efficiency")):
+    if stalled := weak and lack_of_growth(runs):
+        table["efficiency"] = np.nan
+    groups = list(table.groupby("ranks"))
+    table["speed_up"] = pd.concat([speed_up.over_newton(rows) for _, rows in groups])
+
+    title = label or f"{'Weak' if weak else 'Strong'} scaling: {runs[0]['case']}"
+    origins = dict.fromkeys(provenance.describe(run) for run in runs if run["converged"])
+    report = Report(out, title, origin=" ".join(origins))
+    for ranks, rows in groups:
+        report.lead(f"On {_ranks(ranks)}, {speed_up.sentence(rows)}")
+    write_csv(table, report.file("scaling.csv"))
+    report.file("scaling.png")
+    shown = table[_SHOWN].dropna(axis="columns", how="all")
+    shown["note"] = table.note.where(table.converged, "failed: " + table.note.astype(str))
+    report.table(None, shown, "Measured")
+    remarks = [stalled, _time_step(runs[0], good) if weak else None, *_cautions(good, weak)]
+    if len(origins) > 1:
+        remarks.append("These runs differ in commit, versions or processor: see the foot.")
+    for remark in filter(None, remarks):
+        report.text(remark, prints=True)
+    report.text(
+        "auto is dolfinx_aa. Seconds are for building solvers and solving, on the slowest rank. "
+        "Efficiency compares core-seconds for each unknown with the method's run on the fewest "
+        "ranks. Newton's sub-iterations are its own iterations."
+    )
+    if not good.empty:
+        report.figure("scaling", plot(table[table.converged]))
+
+
+def lack_of_growth(runs: list[dict[str, Any]]) -> str | None:
+    """What is wrong, if the unknowns of a weak study do not grow with the ranks."""
+    sizes = sorted({(run["ranks"], run["unknowns"]) for run in runs if run["converged"]})
+    for (few, small), (many, large) in zip(sizes, sizes[1:], strict=False):
+        if many > few and large <= small:
+            return (
+                f"This is not weak scaling: the problem has {small} unknowns on {_ranks(few)} and "
+                f"{large} on {many}. Start from a finer mesh, and check that the size reaches it."
+            )
+    return None
+
+
+def _ranks(count: Any) -> str:
+    return f"{count} rank{'s' * (count != 1)}"
+
+
+def _time_step(run: dict[str, Any], good: pd.DataFrame) -> str | None:
+    if (good.dt == 0).all():  # a steady problem
+        return None
+    if (power := run.get("dt_power")) and good.dt.nunique() > 1:
+        return f"Δt is scaled with the cell size h, as h to the power {power:g}."
+    return (
+        "This study did not scale Δt. If Δt stays while h shrinks, each step gets harder, and the "
+        "efficiency measures that as well as MPI."
+    )
+
+
+def _cautions(good: pd.DataFrame, weak: bool) -> list[str]:
+    found = []
+    if good.oversubscribed.eq(True).any():
+        found.append("Runs marked by crosses had more ranks than cores: their times mean little.")
+    for method, rows in good.groupby("method"):
+        low, high = rows.sub_iterations.min(), rows.sub_iterations.max()
+        if high > _OTHER_WORK * low:
+            found.append(
+                f"{method} took from {low:.0f} to {high:.0f} iterations, so its efficiency "
+                "reflects a change of work as well as MPI."
+            )
+    if not weak and good.unknowns.nunique() > 1:
+        found.append("The number of unknowns changes with the ranks: this is not strong scaling.")
+    for unknowns, norms in good.groupby("unknowns").solution_norm:
+        if (gap := norms.max() - norms.min()) > _OTHER_ANSWER * norms.max():
+            found.append(
+                f"The runs with {unknowns:.0f} unknowns end at different answers: their norms "
+                f"differ by {gap / norms.max():.1e} of the largest."
+            )
+    return found
+
+
+def plot(good: pd.DataFrame) -> Figure:
+    """Time, efficiency and iterations against ranks, and where the time went."""
+    figure, (*curves, split) = new_figure(2, 2, width=5.5)
+    for axes, column in zip(curves, ("seconds", "efficiency", "sub_iterations"), strict=True):
+        for method, rows in good.groupby("method"):
+            crowded = rows[rows.oversubscribed.eq(True)]
             axes.plot(rows.ranks, rows[column], "o-", label=method)
             axes.plot(crowded.ranks, crowded[column], "kx", markersize=12)
-            axes.set(xlabel="ranks", ylabel=column, xticks=sorted(set(good.ranks)))
-    log_scale(times.yaxis)
-    efficiency.set_ylim(bottom=0)
-    times.legend()
+        log_scale(axes.xaxis)
+        axes.minorticks_off()
+        axes.set(xlabel="ranks", ylabel=heading(column), xticks=sorted(set(good.ranks)))
+        legend(axes)
+    log_scale(curves[0].yaxis)
+    for axes in curves[1:]:
+        axes.set_ylim(0, 1.05 * axes.get_ylim()[1])
+    parts = good[_PARTS].astype(float).fillna(0)
+    parts["other"] = (good.seconds - parts.sum(axis="columns")).clip(lower=0)
     names, left = good.method + " × " + good.ranks.astype(str), np.zeros(len(good))
-    for part in _PARTS:
-        split.barh(names, good[part].fillna(0), left=left, label=part)
-        left += good[part].fillna(0).to_numpy()
+    for part, seconds in parts.items():
+        split.barh(names, seconds, left=left, label=heading(str(part)))
+        left += seconds.to_numpy()
     split.set_xlabel("seconds")
-    split.legend(fontsize=8)
-    report.figure("scaling", figure)
-
-    usable = [
-        r for r in runs if r["converged"] and r["note"] == "diagonal" and not r["oversubscribed"]
-    ]
-    if usable:
-        report.table(
-            "projection",
-            projection(max(usable, key=lambda r: r["ranks"])),
-            "A model, not a measurement",
-        )
-        report.text(projection.__doc__ or "")
-
-
-def projection(run: dict[str, Any]) -> pd.DataFrame:
-    """One explicit sub-iteration: the measured work for each unknown, 0.3 ms of Python, two ghost
-    exchanges and two reductions. A message is assumed to take 2 µs plus 1 ns a byte, to up to 26
-    neighbours, and a reduction 2 µs for each level of a tree; neither is below its measured cost.
-    Load imbalance is left out. The strong problem is 200 times the measured one.
-    """
-    local = run["unknowns"] / run["ranks"]
-    work = sum(run[part] for part in _PARTS[:3]) / max(run["sub_iterations"], 1) / local
-
-    def efficiency(ranks: int, share: float) -> float:
-        halo = 2 * run["dimension"] * share ** (1 - 1 / run["dimension"]) * 8 / _BANDWIDTH
-        exchange = max(run["exchange_seconds"], min(ranks - 1, _NEIGHBOURS) * _LATENCY + halo)
-        reduction = max(run["reduction_seconds"], 2 * np.log2(ranks) * _LATENCY)
-        return work * share / (work * share + _PYTHON + 2 * exchange + 2 * reduction)
-
-    total = 200 * run["unknowns"]
-    return pd.DataFrame(
-        {
-            "ranks": p,
-            "weak_efficiency": efficiency(p, local),
-            "strong_unknowns_a_rank": round(total / p),
-            "strong_efficiency": efficiency(p, total / p),
-        }
-        for p in (64, 512, 4096, 16384)
-    )
+    split.invert_yaxis()
+    legend(split)
+    return figure

@@ -4,8 +4,11 @@ import json
 import os
 from pathlib import Path
 
-from benchmarks.methods import Tuning
-from benchmarks.registry import UsageError
+from .location import HAS_CLONE
+from .methods import Tuning
+from .registry import UsageError
+
+_SHIPPED = Path(__file__).with_suffix(".json")
 
 
 def remembered(case: str, size: str) -> list[Tuning]:
@@ -27,22 +30,27 @@ def remember(case: str, size: str, finalists: list[Tuning]) -> None:
         + "\n ]"
         for key in sorted(entries)
     ]
+    _path().parent.mkdir(parents=True, exist_ok=True)
     partial = _path().with_suffix(f".{os.getpid()}.part")
     partial.write_text("{\n" + ",\n".join(blocks) + "\n}\n")
     partial.replace(_path())
 
 
 def _path() -> Path:
-    return Path(os.environ.get("BENCHMARK_WINNERS") or Path(__file__).with_suffix(".json"))
+    """An installed copy is not written to: its races are kept in the user's cache folder."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    default = _SHIPPED if HAS_CLONE else cache / "dolfinx_aa_winners.json"
+    return Path(os.environ.get("BENCHMARK_WINNERS") or default)
 
 
 def _read() -> dict[str, list[Tuning]]:
-    if not _path().exists():
+    path = _path() if _path().exists() or os.environ.get("BENCHMARK_WINNERS") else _SHIPPED
+    if not path.exists():
         return {}
     try:
-        stored = json.loads(_path().read_text())
+        stored = json.loads(path.read_text())
         return {key: [Tuning(**each) for each in entry] for key, entry in stored.items()}
     except (ValueError, TypeError, AttributeError) as error:
         raise UsageError(
-            f"{_path()} does not list winners ({error}). Restore it, or delete it to race again."
+            f"{path} does not list winners ({error}). Restore it, or delete it to race again."
         ) from error

@@ -1,8 +1,9 @@
 """gmsh meshes with named boundaries. Each class holds parameters; `load` gives the DOLFINx mesh."""
 
-from meshes.airfoil import Airfoil
-from meshes.cube import Cube
-from meshes.cylinder import Cylinder
-from meshes.geometry import Geometry, TaggedMesh
+from .airfoil import Airfoil
+from .cube import Cube
+from .cylinder import Cylinder
+from .file import MeshFile
+from .geometry import Geometry, MeshError, TaggedMesh
 
-__all__ = ["Airfoil", "Cube", "Cylinder", "Geometry", "TaggedMesh"]
+__all__ = ["Airfoil", "Cube", "Cylinder", "Geometry", "MeshError", "MeshFile", "TaggedMesh"]

@@ -1,19 +1,28 @@
-"""``python -m meshes NAME [parameters] --out FILE``."""
+"""``python -m meshes NAME [parameters] --out FILE``, and ``python -m meshes describe FILE``."""
 
 import argparse
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
-from meshes import Airfoil, Cube, Cylinder
+from . import Airfoil, Cube, Cylinder, MeshFile
 
 KINDS: dict[str, Any] = {"cube": Cube, "airfoil": Airfoil, "cylinder": Cylinder}
 
 
-def main() -> None:
-    """Write one mesh."""
-    parser = argparse.ArgumentParser(prog="python -m meshes", description="Write a gmsh mesh.")
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}\n")  # without the usage
+
+
+def main(words: list[str] | None = None, program: str = f"python -m {__package__}") -> None:
+    """Write one mesh, or describe one."""
+    parser = _Parser(prog=program, description="Write a gmsh mesh, or describe a mesh file.")
     commands = parser.add_subparsers(dest="name", required=True)
+    command = commands.add_parser("describe", help="show what is read from a .msh or .xdmf file")
+    command.add_argument("path", type=Path)
+    command.add_argument("--facets", type=Path, help="a second .xdmf file, with the facet tags")
+    command.add_argument("--boundaries", nargs="+", default=[], metavar="NAME=TAG")
     for name, kind in KINDS.items():
         command = commands.add_parser(name, description=kind.__doc__, help=f"the {name}")
         command.add_argument("--out", type=Path, default=Path(f"{name}.msh"), help=".msh or .xdmf")
@@ -26,11 +35,13 @@ def main() -> None:
             command.add_argument(
                 f"--{field.name}", default=field.default, help="default: %(default)s", **reading
             )
-    given: dict[str, Any] = {
-        k: tuple(v) if isinstance(v, list) else v for k, v in vars(parser.parse_args()).items()
-    }
-    kind, path = KINDS[given.pop("name")], given.pop("out")
+    parsed = vars(parser.parse_args(words))
+    given: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in parsed.items()}
     try:
+        if (name := given.pop("name")) == "describe":
+            print(MeshFile(**given).describe())
+            return
+        kind, path = KINDS[name], given.pop("out")
         kind(**given).write(path)
     except (ValueError, OSError) as error:
         parser.error(str(error))

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import gmsh
 import numpy as np
 
-from meshes.channel import BOUNDARIES, Rectangle, mesh_channel
-from meshes.geometry import Geometry, require_positive
+from .channel import BOUNDARIES, Rectangle, mesh_channel
+from .geometry import Geometry, require_positive
 
 _POINTS_A_SIDE = 100
 

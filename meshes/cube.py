@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import gmsh
 
-from meshes.geometry import Geometry, require_positive
+from .geometry import Geometry, require_positive
 
 
 @dataclass(frozen=True)

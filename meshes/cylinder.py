@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import gmsh
 
-from meshes.channel import BOUNDARIES, mesh_channel
-from meshes.geometry import Geometry, require_positive
+from .channel import BOUNDARIES, mesh_channel
+from .geometry import Geometry, require_positive
 
 LENGTH, HEIGHT, DIAMETER, CENTRE = 2.2, 0.41, 0.1, (0.2, 0.2)
 

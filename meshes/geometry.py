@@ -7,12 +7,16 @@ import os
 import shutil
 import tempfile
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import gmsh
+
+
+class MeshError(ValueError):
+    """A mesh cannot be used as it is."""
 
 
 class TaggedMesh(NamedTuple):
@@ -24,6 +28,12 @@ class TaggedMesh(NamedTuple):
 
     def facets(self, *names: str) -> list[int]:
         """This rank's facets on these boundaries."""
+        if missing := [name for name in names if name not in self.boundaries]:
+            present = ", ".join(map(repr, self.boundaries)) or "none"
+            raise MeshError(
+                f"The mesh has no boundary named {' or '.join(map(repr, missing))}; it has "
+                f"{present}. Add physical groups in gmsh, or name tags with --boundaries NAME=TAG."
+            )
         return sorted(f for name in names for f in self.facet_tags.find(self.boundaries[name]))
 
 
@@ -47,7 +57,7 @@ class Geometry(ABC):
         path = folder / f"{type(self).__name__.lower()}-{key}.msh"
         if not path.exists():
             folder.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(dir=folder) as scratch, _gmsh_session():
+            with tempfile.TemporaryDirectory(dir=folder) as scratch, gmsh_session():
                 named = self.build()
                 for tag, name in enumerate(self.boundaries, 1):
                     gmsh.model.addPhysicalGroup(self.dimension - 1, named[name], tag, name)
@@ -70,15 +80,8 @@ class Geometry(ABC):
         from dolfinx.io.gmsh import model_to_mesh
 
         comm = comm or MPI.COMM_WORLD
-        outcome: Path | Exception | None = None
-        if comm.rank == 0:
-            try:
-                outcome = self.file()
-            except Exception as error:  # gmsh raises plain exceptions
-                outcome = error
-        if isinstance(outcome := comm.bcast(outcome), Exception):
-            raise outcome
-        with _gmsh_session():
+        outcome = on_first_rank(comm, self.file)
+        with gmsh_session():
             if comm.rank == 0:
                 gmsh.open(str(outcome))
             data = model_to_mesh(gmsh.model, comm, 0, gdim=self.dimension)
@@ -87,7 +90,7 @@ class Geometry(ABC):
         )
 
     def write(self, path: Path) -> None:
-        """Write a .msh file, or an .xdmf file with the facet tags."""
+        """Write a .msh file, or an .xdmf file with the facet tags and their names."""
         from mpi4py import MPI
 
         if path.suffix not in (".msh", ".xdmf"):
@@ -99,11 +102,13 @@ class Geometry(ABC):
             return
         from dolfinx.io import XDMFFile
 
-        mesh, tags, _ = self.load()
+        mesh, tags, boundaries = self.load()
         mesh.topology.create_connectivity(self.dimension - 1, self.dimension)
         with XDMFFile(mesh.comm, path, "w") as file:
             file.write_mesh(mesh)
             file.write_meshtags(tags, mesh.geometry)
+            for name, tag in boundaries.items():
+                file.write_information(name, str(tag))
 
 
 def require_positive(**values: float) -> None:
@@ -113,8 +118,22 @@ def require_positive(**values: float) -> None:
             raise ValueError(f"{name} must be positive, not {value}.")
 
 
+def on_first_rank(comm: Any, action: Callable[[], Any]) -> Any:
+    """Run ``action`` on rank 0. All ranks return its result, or raise its error."""
+    outcome = None
+    if comm.rank == 0:
+        try:
+            outcome = action()
+        except Exception as error:  # gmsh raises plain exceptions
+            outcome = error
+    if isinstance(outcome := comm.bcast(outcome), Exception):
+        raise outcome
+    return outcome
+
+
 @contextmanager
-def _gmsh_session() -> Iterator[None]:
+def gmsh_session() -> Iterator[None]:
+    """An empty current model, also inside a session that the user has opened."""
     ours = not gmsh.isInitialized()
     if ours:
         gmsh.initialize(readConfigFiles=False, interruptible=False)

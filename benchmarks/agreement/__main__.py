@@ -5,9 +5,9 @@ import sys
 
 from mpi4py import MPI
 
-from benchmarks.agreement import summary
-from benchmarks.agreement.generator import KINDS, kind_of
-from benchmarks.agreement.runner import Record, run_all
+from . import summary
+from .generator import KINDS, kind_of
+from .runner import Record, run_all
 
 
 def describe(record: Record, verbose: bool) -> list[str]:

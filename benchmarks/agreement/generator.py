@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.agreement import heat, reactions, solids
-from benchmarks.agreement.problem import Draw, Problem
-from benchmarks.agreement.solvers import WAYS, Settings
+from . import heat, reactions, solids
+from .problem import Draw, Problem
+from .solvers import WAYS, Settings
 
 KINDS: dict[str, Callable[[Draw], Problem]] = {
     build.__name__: build

@@ -5,9 +5,9 @@ from enum import Enum
 
 import numpy as np
 
-from benchmarks.agreement.problem import EPS, Problem
-from benchmarks.agreement.reference import Reference, Root
-from benchmarks.agreement.solvers import Outcome, Settings, Solve
+from .problem import EPS, Problem
+from .reference import Reference, Root
+from .solvers import Outcome, Settings, Solve
 
 SAME_ROOT = 1e-4  # of a field's change in the step; both roots are known to rounding error
 SLACK = 2.0  # on a tolerance, for norms that are summed or estimated in another way

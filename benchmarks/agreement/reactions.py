@@ -3,7 +3,7 @@
 import numpy as np
 import ufl
 
-from benchmarks.agreement.problem import Draw, Problem
+from .problem import Draw, Problem
 
 
 def recombination(draw: Draw) -> Problem:

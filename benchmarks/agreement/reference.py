@@ -7,8 +7,8 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from benchmarks.agreement.problem import Problem
-from benchmarks.agreement.solvers import newton_problem
+from .problem import Problem
+from .solvers import newton_problem
 
 MAX_IT = 25
 # Steps that have stopped shrinking are rounding error if they are this small, beside the fields.

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from dolfinx import log
 
-from benchmarks.agreement import judge
-from benchmarks.agreement.generator import Trial, generate
-from benchmarks.agreement.judge import VIOLATIONS, Judge, Verdict
-from benchmarks.agreement.reference import Reference, Root
-from benchmarks.agreement.solvers import Outcome, Solve, solver
+from . import judge
+from .generator import Trial, generate
+from .judge import VIOLATIONS, Judge, Verdict
+from .reference import Reference, Root
+from .solvers import Outcome, Solve, solver
 
 MAX_CUTS = 6  # halvings of one step, after which the script gives up
 

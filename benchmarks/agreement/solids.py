@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from benchmarks.agreement.problem import Draw, Problem
+from .problem import Draw, Problem
 
 
 def buckling(draw: Draw) -> Problem:

@@ -14,7 +14,8 @@ from dolfinx.nls.petsc import NewtonSolver
 from petsc4py import PETSc
 
 import dolfinx_aa
-from benchmarks.agreement.problem import Problem
+
+from .problem import Problem
 
 _HAS_SNES = hasattr(dolfinx.fem.petsc, "NewtonSolverNonlinearProblem")
 WAYS = ("NewtonSolver", "NonlinearProblem", "SNES") if _HAS_SNES else ("NewtonSolver",)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.agreement.judge import VIOLATIONS, Verdict
-from benchmarks.agreement.runner import Record
+from .judge import VIOLATIONS, Verdict
+from .runner import Record
 
 Row = dict[str, Any]
 STEP_RATIO = 0.1  # how far from Newton's the steps of a run that adapts them may be

@@ -12,22 +12,38 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..registry import UsageError
+
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Setup:
-    """What a user may vary. None takes the case's own value for this size."""
+    """What a user may vary. None takes the case's own value for this size.
+
+    ``mesh`` is the user's `MeshFile`. A case that can run on it calls ``mesh.load(comm)``.
+    """
 
     size: str = "small"
     dt: float | None = None
     resolution: float | None = None
     steps: int | None = None
     comm: Any = field(default_factory=lambda: MPI.COMM_WORLD)
+    mesh: Any = None
 
     def by_size(self, small: T, full: T) -> T:
         """One of the two."""
         return small if self.size == "small" else full
+
+    def cells(self, small: int, full: int, multiple: int = 1) -> int:
+        """Cells a side: the nearest ``multiple`` to the resolution, or else one of the two."""
+        count = multiple * round((self.resolution or self.by_size(small, full)) / multiple)
+        if count < 1:
+            raise UsageError(
+                f"--resolution counts cells a side in this case, so it must be at least "
+                f"{multiple}, not {self.resolution:g}."
+            )
+        return count
 
 
 @dataclass(frozen=True)

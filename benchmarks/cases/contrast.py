@@ -5,14 +5,14 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
-from benchmarks.cases import Case, Script, Setup
-from benchmarks.cases.diffusion import noise
-from benchmarks.cases.parts import boundary, held, plane, tolerances
+from . import Case, Script, Setup
+from .diffusion import noise
+from .parts import boundary, held, plane, tolerances
 
 
 def inclusions_hypre(setup: Setup) -> Case:
     """A cube with 27 conducting spheres is heated on one face, and radiates from the other."""
-    n, dt = round(setup.resolution or setup.by_size(6, 45)), setup.dt or 0.05
+    n, dt = setup.cells(6, 45), setup.dt or 0.05
     domain = mesh.create_unit_cube(setup.comm, n, n, n)
     V = fem.functionspace(domain, ("P", 1))
     T, v, k = fem.Function(V, name="T"), ufl.TestFunction(V), fem.Constant(domain, dt)
@@ -31,7 +31,7 @@ def inclusions_hypre(setup: Setup) -> Case:
 
 def reservoir_gamg(setup: Setup) -> Case:
     """A well draws gas from blocks of sand and shale. The gas's density follows its pressure."""
-    n, dt = round(setup.resolution or setup.by_size(16, 256)), setup.dt or 0.02
+    n, dt = setup.cells(16, 256), setup.dt or 0.02
     domain = mesh.create_unit_square(setup.comm, n, n, mesh.CellType.quadrilateral)
     V = fem.functionspace(domain, ("P", 1))
     p, v, k = fem.Function(V, name="p"), ufl.TestFunction(V), fem.Constant(domain, dt)

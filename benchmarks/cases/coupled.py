@@ -6,8 +6,8 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import div, dx, grad, inner
 
-from benchmarks.cases import Case, Script, Setup
-from benchmarks.cases.parts import (
+from . import Case, Script, Setup
+from .parts import (
     FULL_STEPS,
     MUMPS,
     boundary,
@@ -21,7 +21,7 @@ from benchmarks.cases.parts import (
 
 def consolidation(setup: Setup) -> Case:
     """Biot's equations under a strip footing, in SI units. They are linear."""
-    n, dt = round(setup.resolution or setup.by_size(6, 36)), setup.dt or 200.0
+    n, dt = setup.cells(6, 36), setup.dt or 200.0
     domain = mesh.create_rectangle(setup.comm, [[0.0, 0.0], [6.0, 6.0]], [n, n])
     W = mixed_space(domain, (2, (2,)), (1, ()))
     w, old, k = fem.Function(W, name="w"), fem.Function(W), fem.Constant(domain, dt)
@@ -40,7 +40,7 @@ def consolidation(setup: Setup) -> Case:
 
 def two_materials(setup: Setup) -> Case:
     """A gas crosses from a metal into a melt, each on a submesh. At the joint, c₂ tends to c₁²."""
-    n, dt = 2 * round((setup.resolution or setup.by_size(4, 14)) / 2), setup.dt or 0.01
+    n, dt = setup.cells(4, 14, multiple=2), setup.dt or 0.01
     box = mesh.create_unit_cube(setup.comm, n, n, n, ghost_mode=mesh.GhostMode.shared_facet)
     cells = box.topology.index_map(3)
     every = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
@@ -79,7 +79,7 @@ def two_materials(setup: Setup) -> Case:
 
 def tabulated_law(setup: Setup) -> Case:
     """Heat conduction, where NumPy looks the conductivity up in a table before each residual."""
-    n, dt = round(setup.resolution or setup.by_size(10, 64)), setup.dt or 2e-3
+    n, dt = setup.cells(10, 64), setup.dt or 2e-3
     domain = mesh.create_unit_square(setup.comm, n, n)
     V = fem.functionspace(domain, ("P", 1))
     element = basix.ufl.quadrature_element("triangle", degree=2)

@@ -9,8 +9,9 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
-from benchmarks.cases import Case, Setup
-from meshes import Cube
+from ..geometries import Cube
+from . import Case, Setup
+from .parts import extent
 
 
 def sines(x: np.ndarray) -> np.ndarray:
@@ -26,6 +27,13 @@ def noise(x: np.ndarray) -> np.ndarray:
         for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
             state = (state ^ state >> np.uint64(31)) * np.uint64(multiplier)
     return (state >> np.uint64(11)) / 2.0**53
+
+
+def _stretched(field: Callable[[np.ndarray], np.ndarray], domain: Any) -> Any:
+    """A field on the unit cube, fitted to a mesh's bounding box. A flat mesh takes a mid-plane."""
+    low, high = extent(domain.comm, domain.geometry.x)
+    middle, span = (low + high)[:, None] / 2, np.where(high > low, high - low, 1)[:, None]
+    return lambda x: field(0.5 + (x - middle) / span)
 
 
 @dataclass(frozen=True)
@@ -52,25 +60,29 @@ class Diffusion:
     is_symmetric: bool = True
 
     def __call__(self, setup: Setup) -> Case:
-        n = round(setup.resolution or setup.by_size(*self.sides))
-        if self.cells == "gmsh":
+        n = setup.cells(*self.sides)
+        if setup.mesh:
+            domain = setup.mesh.load(setup.comm).mesh
+        elif self.cells == "gmsh":
             domain = Cube(n).load(setup.comm).mesh
         else:
             domain = mesh.create_unit_cube(setup.comm, n, n, n, mesh.CellType[self.cells])
         V = fem.functionspace(domain, ("P", self.degree))
         u, old, v = fem.Function(V, name="u"), fem.Function(V), ufl.TestFunction(V)
-        u.interpolate(self.initial)
+        u.interpolate(_stretched(self.initial, domain) if setup.mesh else self.initial)
         bcs = []
         if not self.is_insulated:
-            domain.topology.create_connectivity(2, 3)
-            dofs = fem.locate_dofs_topological(V, 2, mesh.exterior_facet_indices(domain.topology))
+            dimension = domain.topology.dim
+            domain.topology.create_connectivity(dimension - 1, dimension)
+            facets = mesh.exterior_facet_indices(domain.topology)
+            dofs = fem.locate_dofs_topological(V, dimension - 1, facets)
             bcs = [fem.dirichletbc(0.0, dofs, V)]
             u.x.array[dofs] = 0
         old.x.array[:] = u.x.array
         dt = self.dt and (setup.dt or self.dt)
         k = fem.Constant(domain, dt or 1.0)
         # UFL's estimate of the degree is far too high on hexahedra.
-        volume = dx(degree=3) if self.cells == "hexahedron" else dx
+        volume = dx(degree=3) if domain.topology.cell_name() == "hexahedron" else dx
 
         def forcing(lagged: Any, new: Any) -> Any:
             form = self.conductivity(lagged) * inner(grad(new), grad(v))

@@ -4,12 +4,12 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 
-from benchmarks.cases import Case, Setup
+from . import Case, Setup
 
 
 def neo_hookean(setup: Setup) -> Case:
     """Vector P2 with ρ = μ = 1 and λ = 1.5, by backward differences."""
-    n, dt = round(setup.resolution or setup.by_size(4, 14)), setup.dt or 5e-3
+    n, dt = setup.cells(4, 14), setup.dt or 5e-3
     domain = mesh.create_unit_cube(setup.comm, n, n, n)
     V = fem.functionspace(domain, ("P", 2, (3,)))
     u, old, older = fem.Function(V, name="displacement"), fem.Function(V), fem.Function(V)

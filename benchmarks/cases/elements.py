@@ -5,13 +5,13 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import avg, curl, dS, grad, inner, jump
 
-from benchmarks.cases import Case, Script, Setup
-from benchmarks.cases.parts import MUMPS, everywhere, follows, held, tolerances
+from . import Case, Script, Setup
+from .parts import MUMPS, everywhere, follows, held, tolerances
 
 
 def dg_burgers(setup: Setup) -> Case:
     """A bump steepens into a shock: DG1 with a Lax-Friedrichs flux and an interior penalty."""
-    n, dt = round(setup.resolution or setup.by_size(8, 64)), setup.dt or 5e-3
+    n, dt = setup.cells(8, 64), setup.dt or 5e-3
     domain = mesh.create_unit_square(setup.comm, n, n, ghost_mode=mesh.GhostMode.shared_facet)
     V = fem.functionspace(domain, ("DG", 1))
     u, v, k = fem.Function(V, name="u"), ufl.TestFunction(V), fem.Constant(domain, dt)
@@ -32,7 +32,7 @@ def dg_burgers(setup: Setup) -> Case:
 
 def eddy_currents(setup: Setup) -> Case:
     """An iron core that saturates, inside a coil with alternating current: Nédélec elements."""
-    n, dt = round(setup.resolution or setup.by_size(4, 12)), setup.dt or 0.08
+    n, dt = setup.cells(4, 12), setup.dt or 0.08
     domain = mesh.create_unit_cube(setup.comm, n, n, n)
     V = fem.functionspace(domain, ("N1curl", 1))
     A, old, v = fem.Function(V, name="A"), fem.Function(V), ufl.TestFunction(V)

@@ -5,7 +5,7 @@ from typing import Any
 import ufl
 from dolfinx import fem, mesh
 
-from benchmarks.cases import Case, Setup
+from . import Case, Setup
 
 A, B, TAU, CURRENT, END = 0.7, 0.8, 5.0, 0.5, 50.0
 

@@ -7,12 +7,13 @@ from typing import Any
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem, la
+from dolfinx import fem, la, mesh
 from ufl import div, grad, inner
 
-from benchmarks.cases import Case, Setup
-from meshes import Airfoil, Cylinder, TaggedMesh
-from meshes.cylinder import DIAMETER, HEIGHT
+from ..geometries import DIAMETER, HEIGHT, Airfoil, Cylinder, TaggedMesh
+from ..registry import UsageError
+from . import Case, Setup
+from .parts import extent
 
 VISCOSITY = 1e-3
 OPTIMISED_BDF2 = (5 / 3, -5 / 2, 1.0, -1 / 6)
@@ -116,12 +117,32 @@ def _forces(F: Any, body_dofs: list[np.ndarray], scale: float) -> Callable[[], d
     return observe
 
 
+def channel(
+    setup: Setup, geometry: Any, walls: tuple[float, float]
+) -> tuple[TaggedMesh, tuple[float, float]]:
+    """The geometry's mesh and the heights of its walls, or else the user's mesh and theirs."""
+    if not setup.mesh:
+        return geometry.load(setup.comm), walls
+    tagged = setup.mesh.load(setup.comm)
+    domain = tagged.mesh
+    if domain.topology.cell_name() != "triangle" or domain.geometry.dim != 2:
+        raise UsageError("A flow case needs a --mesh of triangles in the xy-plane.")
+    tagged.facets("inlet", "walls", "body")  # names whichever is missing
+    nodes = mesh.entities_to_geometry(domain, 1, np.array(tagged.facets("inlet"), np.int32))
+    low, high = extent(setup.comm, domain.geometry.x[nodes.ravel()])
+    left = extent(setup.comm, domain.geometry.x)[0][0]
+    if not high[0] - left < 1e-6 * (high[1] - low[1]):
+        raise UsageError("A flow case runs along x: its inlet must be the mesh's left side.")
+    return tagged, (low[1], high[1])
+
+
 def airfoil(setup: Setup, scale: float = 1.0) -> Case:
     """NACA 0030 with inflow peak 2. Drag and lift are forces. ``scale`` enlarges the geometry."""
-    resolution, geometry = setup.resolution or setup.by_size(0.3, 1.0), Airfoil()
-    tagged = replace(geometry, resolution=resolution).load(setup.comm)
+    resolution = setup.resolution or setup.by_size(0.3, 1.0)
+    geometry = Airfoil(resolution=resolution)
+    tagged, (low, high) = channel(setup, geometry, geometry.channel[2:])
     tagged.mesh.geometry.x[:] *= scale
-    walls = scale * geometry.channel[2], scale * geometry.channel[3]
+    walls = scale * low, scale * high
     case = channel_flow(tagged, walls, lambda _: 2.0, setup.dt or 0.005, 2.0, 1.0)
     return replace(case, steps=setup.steps or setup.by_size(8, 20), resolution=resolution)
 
@@ -129,8 +150,8 @@ def airfoil(setup: Setup, scale: float = 1.0) -> Case:
 def cylinder_steady(setup: Setup) -> Case:
     """Schäfer and Turek's 2D-1. Drag and lift are coefficients."""
     resolution = setup.resolution or setup.by_size(0.6, 2.0)
-    tagged = Cylinder(resolution).load(setup.comm)
-    case = channel_flow(tagged, (0, HEIGHT), lambda _: 0.3, 0.0, None, 2 / (0.2**2 * DIAMETER))
+    tagged, walls = channel(setup, Cylinder(resolution), (0, HEIGHT))
+    case = channel_flow(tagged, walls, lambda _: 0.3, 0.0, None, 2 / (0.2**2 * DIAMETER))
     return replace(case, resolution=resolution)
 
 
@@ -140,9 +161,9 @@ def cylinder_unsteady(setup: Setup) -> Case:
         setup.resolution or setup.by_size(0.45, 1.0),
         setup.dt or setup.by_size(0.04, 0.01),
     )
-    tagged = Cylinder(resolution).load(setup.comm)
+    tagged, walls = channel(setup, Cylinder(resolution), (0, HEIGHT))
     case = channel_flow(
-        tagged, (0, HEIGHT), lambda t: 1.5 * np.sin(np.pi * t / 8), dt, None, 2 / DIAMETER
+        tagged, walls, lambda t: 1.5 * np.sin(np.pi * t / 8), dt, None, 2 / DIAMETER
     )
     return replace(
         case, steps=setup.steps or round(setup.by_size(4.2, 8.0) / dt), resolution=resolution

@@ -8,9 +8,9 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import grad, inner
 
-from benchmarks.cases import Case, Script, Setup, StepControl
-from benchmarks.cases.mixtures import cahn_hilliard
-from benchmarks.cases.parts import (
+from . import Case, Script, Setup, StepControl
+from .mixtures import cahn_hilliard
+from .parts import (
     FULL_STEPS,
     MUMPS,
     boundary,
@@ -26,7 +26,7 @@ _MOST_STEPS = 5000
 
 def melting(setup: Setup) -> Case:
     """A cold plate with latent heat, under a heater that is on for 20 steps and off for 10."""
-    n, dt = round(setup.resolution or setup.by_size(12, 64)), setup.dt or 1e-3
+    n, dt = setup.cells(12, 64), setup.dt or 1e-3
     domain = mesh.create_unit_square(setup.comm, n, n)
     V = fem.functionspace(domain, ("P", 1))
     T, v, x = fem.Function(V, name="T"), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
@@ -48,7 +48,7 @@ def melting(setup: Setup) -> Case:
 
 def infiltration(setup: Setup) -> Case:
     """Two showers on a dry loam: Richards' equation with van Genuchten's curves, in m and days."""
-    n, dt = round(setup.resolution or setup.by_size(10, 50)), setup.dt or 1e-3
+    n, dt = setup.cells(10, 50), setup.dt or 1e-3
     domain = mesh.create_unit_square(setup.comm, n, n)
     V = fem.functionspace(domain, ("P", 1))
     head, v = fem.Function(V, name="head"), ufl.TestFunction(V)
@@ -87,7 +87,7 @@ def spinodal(setup: Setup) -> Case:
 
 def trap_front(setup: Setup) -> Case:
     """Hydrogen implanted in tungsten fills traps, rests, and is implanted again. In SI units."""
-    n, dt, depth = round(setup.resolution or setup.by_size(50, 1000)), setup.dt or 1e-2, 2e-5
+    n, dt, depth = setup.cells(50, 1000), setup.dt or 1e-2, 2e-5
     domain = mesh.create_interval(setup.comm, n, [0, depth])
     W = mixed_space(domain, (1, ()), (1, ()))
     w, old, x = fem.Function(W, name="c"), fem.Function(W), ufl.SpatialCoordinate(domain)[0]

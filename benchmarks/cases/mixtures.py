@@ -8,8 +8,8 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
-from benchmarks.cases import Case, Setup
-from benchmarks.cases.diffusion import noise
+from . import Case, Setup
+from .diffusion import noise
 
 
 def _pair(domain: Any, first: Any, second: Any) -> tuple[Any, Any]:
@@ -23,7 +23,7 @@ def _pair(domain: Any, first: Any, second: Any) -> tuple[Any, Any]:
 
 def brusselator(setup: Setup) -> Case:
     """Reaction and diffusion in 3D, with A = 1 and B = 3."""
-    n, dt = round(setup.resolution or setup.by_size(8, 32)), setup.dt or 0.02
+    n, dt = setup.cells(8, 32), setup.dt or 0.02
     domain = mesh.create_unit_cube(setup.comm, n, n, n)
     w, old = _pair(domain, lambda x: 1 + 0.5 * np.cos(np.pi * x).prod(0), lambda x: 3 - x[0] * x[1])
     (a, b), (p, q), k = ufl.split(w), ufl.TestFunctions(w.function_space), fem.Constant(domain, dt)
@@ -39,7 +39,7 @@ def brusselator(setup: Setup) -> Case:
 
 def cahn_hilliard(setup: Setup) -> Case:
     """Spinodal decomposition in 2D, with the parameters of DOLFINx's demo."""
-    n, dt = round(setup.resolution or setup.by_size(32, 96)), setup.dt or 5e-6
+    n, dt = setup.cells(32, 96), setup.dt or 5e-6
     domain = mesh.create_unit_square(setup.comm, n, n)
     w, old = _pair(domain, lambda x: 0.63 + 0.02 * (0.5 - noise(x)), lambda x: 0 * x[0])
     (c, mu), (c_old, mu_old) = ufl.split(w), ufl.split(old)

@@ -28,6 +28,13 @@ def everywhere(x: np.ndarray) -> np.ndarray:
     return np.full(x.shape[1], True)
 
 
+def extent(comm: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The corners of the box around the points of all ranks."""
+    lows = comm.allgather(points.min(axis=0, initial=np.inf))
+    highs = comm.allgather(points.max(axis=0, initial=-np.inf))
+    return np.min(lows, axis=0), np.max(highs, axis=0)
+
+
 def mixed_space(domain: Any, *fields: tuple[int, tuple[int, ...]]) -> Any:
     """Lagrange elements, each given by its degree and shape."""
     cell = domain.basix_cell()

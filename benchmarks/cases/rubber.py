@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import grad, inner
 
-from benchmarks.cases import Case, Script, Setup
-from benchmarks.cases.parts import (
+from . import Case, Script, Setup
+from .parts import (
     FULL_STEPS,
     MUMPS,
     boundary,
@@ -34,7 +34,7 @@ def _loading(setup: Setup, small: int, full: int) -> tuple[float, int]:
 
 def slender_bending(setup: Setup) -> Case:
     """A Q2 cantilever, 25 times as long as it is thick, whose tip sinks by a third of that."""
-    n = round(setup.resolution or setup.by_size(1, 4))
+    n = setup.cells(1, 4)
     corners = [[0.0, 0.0, 0.0], [25.0, 1.0, 1.0]]
     domain = mesh.create_box(setup.comm, corners, [6 * n, n, n], mesh.CellType.hexahedron)
     V = fem.functionspace(domain, ("P", 2, (3,)))
@@ -51,7 +51,7 @@ def slender_bending(setup: Setup) -> Case:
 
 def rubber_block(setup: Setup) -> Case:
     """A bonded cube with K = 5000 μ in P2/P1, squeezed by a fifth and sheared by a half."""
-    n = round(setup.resolution or setup.by_size(2, 5))
+    n = setup.cells(2, 5)
     domain = mesh.create_unit_cube(setup.comm, n, n, n)
     W = mixed_space(domain, (2, (3,)), (1, ()))
     w, top = fem.Function(W, name="w"), fem.Function(W.sub(0).collapse()[0])
@@ -72,7 +72,7 @@ def rubber_block(setup: Setup) -> Case:
 
 def rubber_torsion(setup: Setup) -> Case:
     """A Q2 bar with ν = 0.49, twisted by a quarter turn."""
-    n = round(setup.resolution or setup.by_size(1, 3))
+    n = setup.cells(1, 3)
     corners = [[-0.5, -0.5, 0.0], [0.5, 0.5, 3.0]]
     domain = mesh.create_box(setup.comm, corners, [n, n, 3 * n], mesh.CellType.hexahedron)
     V = fem.functionspace(domain, ("P", 2, (3,)))
@@ -92,7 +92,7 @@ def rubber_torsion(setup: Setup) -> Case:
 
 def indentation(setup: Setup) -> Case:
     """A rigid cylinder pressed into a block and lifted half way, with penalty contact."""
-    n = round(setup.resolution or setup.by_size(6, 32))
+    n = setup.cells(6, 32)
     corners = [[-1.0, 0.0], [1.0, 1.0]]
     domain = mesh.create_rectangle(setup.comm, corners, [2 * n, n], mesh.CellType.quadrilateral)
     V = fem.functionspace(domain, ("P", 1, (2,)))

@@ -5,13 +5,13 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
-from benchmarks.cases import Case, Script, Setup
-from benchmarks.cases.parts import FULL_STEPS, MUMPS, everywhere, held, mixed_space, tolerances
+from . import Case, Script, Setup
+from .parts import FULL_STEPS, MUMPS, everywhere, held, mixed_space, tolerances
 
 
 def aggregation(setup: Setup) -> Case:
     """Cells gather into peaks along their own signal: Keller and Segel's model, in 1D."""
-    n, dt = round(setup.resolution or setup.by_size(20, 100)), setup.dt or 0.01
+    n, dt = setup.cells(20, 100), setup.dt or 0.01
     domain = mesh.create_interval(setup.comm, n, [0, 10])
     W = mixed_space(domain, (1, ()), (1, ()))
     w, k = fem.Function(W, name="w"), fem.Constant(domain, dt)
@@ -28,7 +28,7 @@ def aggregation(setup: Setup) -> Case:
 
 def flame(setup: Setup) -> Case:
     """A premixed flame with Arrhenius kinetics runs into cold gas, in 1D."""
-    n, dt = round(setup.resolution or setup.by_size(80, 500)), setup.dt or 0.01
+    n, dt = setup.cells(80, 500), setup.dt or 0.01
     domain = mesh.create_interval(setup.comm, n, [0, 40])
     W = mixed_space(domain, (1, ()), (1, ()))
     w, k = fem.Function(W, name="w"), fem.Constant(domain, dt)
@@ -45,7 +45,7 @@ def flame(setup: Setup) -> Case:
 
 def soap_film(setup: Setup) -> Case:
     """The minimal surface on a wavy frame, in one solve with a line search."""
-    n = round(setup.resolution or setup.by_size(8, 48))
+    n = setup.cells(8, 48)
     V = fem.functionspace(mesh.create_unit_square(setup.comm, n, n), ("P", 1))
     u, v, frame = fem.Function(V, name="u"), ufl.TestFunction(V), fem.Function(V)
     frame.interpolate(lambda x: 0.3 * np.sin(2 * np.pi * (x[0] + x[1])))

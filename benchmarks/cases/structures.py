@@ -6,8 +6,8 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import grad, inner
 
-from benchmarks.cases import Case, Script, Setup
-from benchmarks.cases.parts import (
+from . import Case, Script, Setup
+from .parts import (
     MUMPS,
     boundary,
     follows,
@@ -20,7 +20,7 @@ from benchmarks.cases.parts import (
 
 def rolled_beam(setup: Setup) -> Case:
     """Reissner's planar beam, which an end moment rolls into two full turns."""
-    n, length = round(setup.resolution or setup.by_size(10, 120)), 10.0
+    n, length = setup.cells(10, 120), 10.0
     domain = mesh.create_interval(setup.comm, n, [0, length])
     W = mixed_space(domain, (2, (2,)), (2, ()))
     w, moment = fem.Function(W, name="w"), fem.Constant(domain, 0.0)
@@ -43,7 +43,7 @@ def plastic_cycle(setup: Setup) -> Case:
 
     It is von Mises plasticity with linear hardening, in MPa, with the return mapping in the form.
     """
-    n = round(setup.resolution or setup.by_size(3, 20))
+    n = setup.cells(3, 20)
     domain = mesh.create_rectangle(setup.comm, [[0.0, 0.0], [2.0, 1.0]], [2 * n, n])
     V = fem.functionspace(domain, ("P", 2, (2,)))
     pull = fem.Constant(domain, 0.0)

@@ -8,9 +8,10 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import div, grad, inner
 
-from benchmarks.cases import Case, Script, Setup
-from benchmarks.cases.flow import channel_flow
-from benchmarks.cases.parts import (
+from ..geometries import DIAMETER, HEIGHT, Cylinder
+from . import Case, Script, Setup
+from .flow import channel, channel_flow
+from .parts import (
     FULL_STEPS,
     MUMPS,
     everywhere,
@@ -20,8 +21,6 @@ from benchmarks.cases.parts import (
     plane,
     tolerances,
 )
-from meshes import Cylinder
-from meshes.cylinder import DIAMETER, HEIGHT
 
 
 def _cavity(setup: Setup, n: int, viscosity: Any) -> Case:
@@ -39,14 +38,14 @@ def _cavity(setup: Setup, n: int, viscosity: Any) -> Case:
 
 def cavity_pinned(setup: Setup) -> Case:
     """At Re = 400, with the pressure pinned in a corner."""
-    case = _cavity(setup, round(setup.resolution or setup.by_size(12, 80)), lambda _: 1 / 400)
+    case = _cavity(setup, setup.cells(12, 80), lambda _: 1 / 400)
     case.bcs.append(held(case.u.function_space.sub(1), origin, dimension=0))
     return replace(case, script=Script(MUMPS | tolerances(1e-9, 1e-10)))
 
 
 def cavity_floating(setup: Setup) -> Case:
     """A shear-thinning Carreau fluid. The pressure is not pinned: its mean is taken off after."""
-    n = round(setup.resolution or setup.by_size(8, 50))
+    n = setup.cells(8, 50)
     case = _cavity(setup, n, lambda rate: 0.02 * (1 + 2 * inner(rate, rate)) ** -0.15)
     mean, pressure = fem.form(case.u[2] * ufl.dx), case.u.function_space.sub(1).dofmap.list
 
@@ -61,8 +60,7 @@ def cylinder_wake(setup: Setup) -> Case:
     """The first second of the flow past a cylinder, as the inflow rises to Re = 100."""
     resolution = setup.resolution or setup.by_size(0.3, 1.0)
     case = channel_flow(
-        Cylinder(resolution).load(setup.comm),
-        (0, HEIGHT),
+        *channel(setup, Cylinder(resolution), (0, HEIGHT)),
         lambda t: 1.5 * np.sin(np.pi * min(t, 0.5)) ** 2,
         setup.dt or 0.02,
         None,
@@ -74,7 +72,7 @@ def cylinder_wake(setup: Setup) -> Case:
 
 def buoyancy(setup: Setup) -> Case:
     """Air in a square heated from one side, at Ra = 1e5. Each field is a block."""
-    n, dt = round(setup.resolution or setup.by_size(6, 32)), setup.dt or 2e-3
+    n, dt = setup.cells(6, 32), setup.dt or 2e-3
     domain = mesh.create_unit_square(setup.comm, n, n)
     spaces = [fem.functionspace(domain, e) for e in (("P", 2, (2,)), ("P", 1), ("P", 2))]
     u, p, T = (fem.Function(V, name=name) for V, name in zip(spaces, "upT", strict=True))

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from dolfinx.fem.petsc import assign
 
-from benchmarks.cases import Case
-from benchmarks.methods import Settings, Stepper, Tuning, Work, tunings
-from benchmarks.methods.newton import NATIVE, give_up_after, stock_problem
-from benchmarks.methods.petsc_accelerators import precondition
+from ..cases import Case
+from . import Settings, Stepper, Tuning, Work, tunings
+from .newton import NATIVE, give_up_after, stock_problem
+from .petsc_accelerators import precondition
 
 _STEPS_PER_NORM = 5
 

@@ -8,9 +8,9 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from benchmarks.cases import Case
-from benchmarks.methods import LU, Settings, Stepper, Work, krylov
-from benchmarks.methods.petsc import linear_solver
+from ..cases import Case
+from . import LU, Settings, Stepper, Work, krylov
+from .petsc import linear_solver
 
 _BLOW_UP = 1e6
 

@@ -8,9 +8,9 @@ from typing import Any
 from dolfinx.fem.petsc import NonlinearProblem, assign
 from petsc4py import PETSc
 
-from benchmarks.cases import Case
-from benchmarks.methods import LU, Settings, Stepper, Work, krylov
-from benchmarks.methods.petsc import new_prefix, options_under
+from ..cases import Case
+from . import LU, Settings, Stepper, Work, krylov
+from .petsc import new_prefix, options_under
 
 NATIVE = {"cffi_extra_compile_args": ["-O3", "-march=native", "-g0"]}
 

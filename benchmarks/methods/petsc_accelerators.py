@@ -7,10 +7,10 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from benchmarks.cases import Case
-from benchmarks.methods import LU, Settings, Stepper, Work, krylov
-from benchmarks.methods.newton import give_up_after, stock_problem
-from benchmarks.methods.petsc import linear_solver
+from ..cases import Case
+from . import LU, Settings, Stepper, Work, krylov
+from .newton import give_up_after, stock_problem
+from .petsc import linear_solver
 
 _CONVERGED, _DIVERGED = (
     PETSc.SNES.ConvergedReason.CONVERGED_ITS,

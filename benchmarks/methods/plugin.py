@@ -7,10 +7,11 @@ from typing import Any
 from dolfinx.fem.petsc import NewtonSolverNonlinearProblem
 
 import dolfinx_aa
-from benchmarks.cases import Case
-from benchmarks.methods import LU, SCHUR, Settings, Stepper, Work
-from benchmarks.methods.petsc import options_under
-from benchmarks.methods.script import scripted
+
+from ..cases import Case
+from . import LU, SCHUR, Settings, Stepper, Work
+from .petsc import options_under
+from .script import scripted
 
 
 def plugin(case: Case, petsc_options: dict[str, Any], atol: float = 0.0, **options: Any) -> Stepper:

@@ -7,10 +7,10 @@ from dolfinx.fem.petsc import NewtonSolverNonlinearProblem, NonlinearProblem
 from dolfinx.nls.petsc import NewtonSolver
 from petsc4py import PETSc
 
-from benchmarks.cases import Case, Script
-from benchmarks.methods import Settings, Stepper, Work
-from benchmarks.methods.newton import NATIVE, snes_problem, stock_problem
-from benchmarks.methods.petsc import options_under
+from ..cases import Case, Script
+from . import Settings, Stepper, Work
+from .newton import NATIVE, snes_problem, stock_problem
+from .petsc import options_under
 
 _SHARES_OF_A_STEP = [2 ** (-k / 2) for k in range(20, -1, -1)]
 

@@ -6,9 +6,9 @@ from typing import Any
 import ufl
 from petsc4py import PETSc
 
-from benchmarks.cases import Case
-from benchmarks.methods import LU, krylov
-from benchmarks.methods.script import linear_options
+from ..cases import Case
+from . import LU, krylov
+from .script import linear_options
 
 SCRIPTS_SOLVER = "the script's solver"
 PRECONDITIONER_KEPT = "preconditioner each 20 iterations"

@@ -5,10 +5,10 @@ from mpi4py import MPI
 import pandas as pd
 from tqdm import tqdm
 
-from benchmarks.agreement import summary
-from benchmarks.agreement.generator import KINDS
-from benchmarks.agreement.runner import run_all
-from benchmarks.report import Report
+from ..agreement import summary
+from ..agreement.generator import KINDS
+from ..agreement.runner import run_all
+from ..report import Report
 
 _ROUNDS = {"small": 1, "full": 30}  # of all kinds; six give each way in at both prices
 

@@ -8,13 +8,13 @@ import pandas as pd
 import ufl
 from dolfinx import fem
 
-from benchmarks.cases import Case, Setup
-from benchmarks.cases.flow import airfoil, cylinder_steady, cylinder_unsteady
-from benchmarks.methods import LU, Settings
-from benchmarks.methods.newton import newton
-from benchmarks.methods.plugin import anderson, auto
-from benchmarks.report import Report, new_figure
-from benchmarks.run import march
+from ..cases import Case, Setup
+from ..cases.flow import airfoil, cylinder_steady, cylinder_unsteady
+from ..methods import LU, Settings
+from ..methods.newton import newton
+from ..methods.plugin import anderson, auto
+from ..report import Report, legend, new_figure
+from ..run import march
 
 _PUBLISHED_STEP, _DEPTHS, _LIMIT = 0.15, (0, 1, 3, 10, 50), 200
 State = list[np.ndarray]
@@ -83,7 +83,7 @@ def _shedding(case: Case, history: pd.DataFrame, report: Report) -> None:
         ylabel="force",
         ylim=np.array([-1.5, 1.5]) * late[["drag", "lift"]].abs().max().max(),
     )
-    forces.legend(loc="lower left")
+    legend(forces)
     domain = case.u.function_space.mesh
     cellwise = fem.functionspace(domain, ("DG", 0))
     vorticity = fem.Function(cellwise)
@@ -154,7 +154,7 @@ def _convergence_map(size: str, state: State, report: Report) -> None:
     axes.set(
         xlabel="t", ylabel="sub-iterations", title="dt = 0.002, developed flow", ylim=(0, None)
     )
-    axes.legend()
+    legend(axes)
     report.figure("airfoil-iterations", figure)
     case = replace(case, steps=2)
     solvers = [
@@ -183,8 +183,8 @@ def cylinder(size: str, report: Report) -> None:
         ours = march(case, auto, label=build.__name__).summary(case, None)[column]
         rows.append(
             {
-                "case": build.__name__,
-                "quantity": column,
+                "case": build.__name__.replace("_", "-"),
+                "quantity": column.replace("max_", "largest "),
                 "unknowns": case.unknowns,
                 "reference": reference,
                 "ours": ours,

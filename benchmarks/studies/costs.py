@@ -8,17 +8,18 @@ import numpy as np
 import pandas as pd
 from dolfinx import fem
 
-from benchmarks import records, registry
-from benchmarks.cases import Setup
-from benchmarks.methods import Settings, krylov
-from benchmarks.methods.newton import newton
-from benchmarks.methods.plugin import auto, plugin
-from benchmarks.report import Report
-from benchmarks.run import PARTS, Method, march, warm_up
-from benchmarks.studies.speed import HARD_SET, best_time, developed, stock_residual_seconds
 from dolfinx_aa.codegen.vector import VectorAssembler
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.linalg.compact import DEEPEST
+
+from .. import records, registry
+from ..cases import Setup
+from ..methods import Settings, krylov
+from ..methods.newton import newton
+from ..methods.plugin import auto, plugin
+from ..report import Report
+from ..run import PARTS, Method, march, warm_up
+from .speed import HARD_SET, best_time, developed, stock_residual_seconds
 
 _FORMS = ["p-laplacian-1e-4", "diffusion-1e-4", "allen-cahn", "diffusion-p2", "neo-hookean"]
 _LAGGED = {"snes_lag_jacobian": 10, "snes_lag_jacobian_persists": True}

@@ -8,14 +8,15 @@ import pandas as pd
 import ufl
 from dolfinx import fem
 
-from benchmarks.cases import Case, Setup
-from benchmarks.cases.diffusion import HEAT, p_laplacian, sines
-from benchmarks.methods import Settings
-from benchmarks.methods.linear import explicit
-from benchmarks.methods.newton import newton_krylov
-from benchmarks.methods.plugin import anderson
-from benchmarks.report import Report, log_scale, new_figure
-from benchmarks.run import Method, march
+from ..cases import Case, Setup
+from ..cases.diffusion import HEAT, p_laplacian, sines
+from ..headings import heading
+from ..methods import Settings
+from ..methods.linear import explicit
+from ..methods.newton import newton_krylov
+from ..methods.plugin import anderson
+from ..report import Report, legend, log_scale, new_figure
+from ..run import Method, march
 
 _STEPS = (1e-4, 1e-3, 1e-2, 1e-1)
 _PUBLISHED_HEAT = {
@@ -141,9 +142,9 @@ def p_laplacian_study(size: str, report: Report) -> None:
     for axes, column in zip(panels, ("published", "ours", "ours_steep"), strict=True):
         for p, group in table.groupby("p"):
             axes.plot(group.unknowns, group[column], "o-", label=f"p = {p}")
-        axes.set(xlabel="unknowns", ylabel="sub-iterations", title=column, ylim=(0, None))
+        axes.set(xlabel="unknowns", ylabel="sub-iterations", title=heading(column), ylim=(0, None))
         log_scale(axes.xaxis)
-    panels[0].legend()
+    legend(panels[1])
     report.figure("p-laplacian", figure)
 
 

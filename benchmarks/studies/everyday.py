@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks import peers, registry
-from benchmarks.cases import Case, Setup
-from benchmarks.clock import on_steps
-from benchmarks.fresh import cold_and_warm
-from benchmarks.methods.script import script
-from benchmarks.references import ReferenceFailed, reference
-from benchmarks.report import Report, log_scale, new_figure, tick_doublings, write_csv
-from benchmarks.run import PARTS, Run, relative_error, warm_up
+from .. import peers, registry
+from ..cases import Case, Setup
+from ..clock import on_steps
+from ..fresh import cold_and_warm
+from ..methods.script import script
+from ..references import ReferenceFailed, reference
+from ..report import Report, log_scale, new_figure, tick_doublings, write_csv
+from ..run import PARTS, Run, relative_error, warm_up
 
 SPEED_UPS = ["over_script", "over_expert", "cold_over_script", "cold_over_expert"]
 _SHARES = [f"{part}_%" for part in (*PARTS, "set_up")]
@@ -36,11 +36,16 @@ def everyday(size: str, report: Report, cases: list[str] | None = None, race: bo
         all_peers += [{"case": name, **peer} for peer in raced]
         said = f"{row['over_script']:.2f} times the script, {row['over_expert']:.2f} the expert"
         print(f"{name}: {row['failure'] or said}", flush=True)
-        write_csv(pd.DataFrame(rows), report.folder / "everyday.csv")
+        write_csv(pd.DataFrame(rows), report.file("everyday.csv"))
 
     if not rows:
         raise registry.UsageError("No case is left. Choose others with --cases.")
     table = pd.DataFrame(rows)
+    overall = means(table).iloc[0]
+    report.lead(
+        f"The speed-up of dolfinx_aa is {overall.over_script:.2f} over each case's script and "
+        f"{overall.over_expert:.2f} over tuned Newton, in geometric mean over {len(table)} cases."
+    )
     seconds = ["script_s", "expert_s", "warm_s", "cold_s"]
     errors = ["difference", "error", "script_error", "expert_error", "equal_error"]
     views = {
@@ -52,8 +57,9 @@ def everyday(size: str, report: Report, cases: list[str] | None = None, race: bo
         report.table(name, table.reindex(columns=["case", *columns]), caption, markdown=True)
     report.table("means", means(table), "Geometric means", markdown=True)
     report.text(
-        f"A failure counts as a speed-up of {peers.FAILURE}. cold: with an empty kernel cache. "
-        "difference: from the script's answer. error: from tight Newton on the same steps."
+        f"A failure counts as a speed-up of {peers.FAILURE}. A first run has an empty kernel "
+        "cache. The difference is from the script's answer, and the error from tight Newton on "
+        "the same steps. The expert is stock Newton, tuned for the case."
     )
     report.figure("everyday", _figure(table))
     report.table("peers", pd.DataFrame(all_peers), "Every run of the expert", prints=False)

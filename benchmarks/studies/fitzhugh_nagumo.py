@@ -5,9 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from benchmarks.cases.fitzhugh_nagumo import CURRENT, END, TAU, A, B, rate
-from benchmarks.report import Report, log_scale, new_figure
 from dolfinx_aa import fixed_point
+
+from ..cases.fitzhugh_nagumo import CURRENT, END, TAU, A, B, rate
+from ..report import Report, legend, log_scale, new_figure
 
 Scheme = Callable[[np.ndarray, float], np.ndarray]
 TOLERANCE = 1e-10
@@ -106,8 +107,8 @@ def study(size: str, report: Report) -> None:
     convergence.set(xlabel="dt", ylabel="largest error")
     log_scale(convergence.xaxis)
     log_scale(convergence.yaxis)
-    curves.legend(fontsize=8)
-    convergence.legend()
+    legend(curves)
+    legend(convergence)
     report.figure("fitzhugh-nagumo", figure)
 
 

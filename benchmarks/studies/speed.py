@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from dolfinx import fem
 
-from benchmarks import peers, records, registry
-from benchmarks.cases import Case, Setup
-from benchmarks.methods import LU
-from benchmarks.methods.newton import NATIVE, newton
-from benchmarks.methods.plugin import auto
-from benchmarks.references import cached, reference
-from benchmarks.report import Report, log_scale, new_figure, tick_doublings, write_csv
-from benchmarks.run import march, relative_error
+from .. import peers, records, registry
+from ..cases import Case, Setup
+from ..methods import LU
+from ..methods.newton import NATIVE, newton
+from ..methods.plugin import auto
+from ..references import cached, reference
+from ..report import Report, log_scale, new_figure, tick_doublings, write_csv
+from ..run import march, relative_error
 
 SET_3D = [
     "p-laplacian-1e-4",
@@ -53,16 +53,16 @@ def speed(size: str, report: Report, cases: list[str] | None = None, race: bool 
         rows.append({"set": kind, "case": label, **row, "compile_s": compiling})
         all_peers += [{"case": label, **peer} for peer in raced]
         print(f"{label}: {row['speed_up']:.1f} times {row['peer']}", flush=True)
-        write_csv(pd.DataFrame(rows), report.folder / "speed.csv")
+        write_csv(pd.DataFrame(rows), report.file("speed.csv"))
 
     table = pd.DataFrame(rows)
     means = [
         f"{kind} set {geometric_mean(group.speed_up):.1f}" for kind, group in table.groupby("set")
     ]
-    caption = f"Against the expert. Geometric means: {', '.join(means)}"
-    report.table("speed", table, caption, markdown=True)
+    report.lead(f"Speed-up over tuned Newton, in geometric mean: {', '.join(means)}.")
+    report.table("speed", table, "Against the expert, which is tuned Newton", markdown=True)
     report.text(
-        "lu_scaled: one LU iteration was timed, and multiplied by a low estimate of the count. "
+        "An estimated LU time is that of one iteration, times a low estimate of the count. "
         f"A failure counts as a speed-up of {peers.FAILURE}."
     )
     figure, (axes,) = new_figure(width=7.5, height=4.8)

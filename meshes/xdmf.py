@@ -1,0 +1,109 @@
+"""Reads an XDMF mesh and its tags, as DOLFINx or meshio writes them."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+from .geometry import MeshError, on_first_rank
+from .msh import Names
+
+_DIMENSIONS = {"polyvertex": 0, "polyline": 1, "edge": 1, "tri": 2, "quad": 2, "tet": 3, "hex": 3}
+
+
+class _Grid(NamedTuple):
+    path: Path
+    name: str
+    dimension: int
+    has_points: bool
+    has_tags: bool
+
+
+def read(path: Path, facets: Path | None, comm: Any) -> tuple[Any, Any, Any, Names]:
+    """The mesh, its facet tags, its cell tags and their names. Tags may be None. Collective."""
+    from dolfinx.io import XDMFFile
+
+    grids, names = on_first_rank(comm, lambda: _survey([path, *filter(None, [facets])]))
+    with_points = [grid for grid in grids if grid.has_points and grid.path == path]
+    if not with_points:
+        raise MeshError(f"{path} holds no mesh. Write one with DOLFINx's XDMFFile, or meshio.")
+    cells = max(with_points, key=lambda grid: grid.dimension)
+
+    def tags(mesh: Any, dimension: int, place: Path) -> Any:
+        found = [g for g in grids if (g.has_tags, g.dimension, g.path) == (True, dimension, place)]
+        if len(found) > 1 and dimension < cells.dimension:
+            listing = ", ".join(repr(grid.name) for grid in found)
+            raise MeshError(f"{place} has several sets of facet tags ({listing}). Keep one.")
+        if not found:
+            return None
+        mesh.topology.create_connectivity(dimension, cells.dimension)
+        with XDMFFile(comm, place, "r") as file:
+            return file.read_meshtags(mesh, found[0].name)
+
+    try:
+        with XDMFFile(comm, path, "r") as file:
+            mesh = file.read_mesh(name=cells.name)
+        facet_tags = tags(mesh, cells.dimension - 1, facets or path)
+        cell_tags = tags(mesh, cells.dimension, path)
+    except RuntimeError as error:
+        raise MeshError(f"DOLFINx cannot read {path}: {error}. Export it again.") from error
+    if facets and facet_tags is None:
+        raise MeshError(f"{facets} holds no tags for the facets of {path}.")
+    # A name without a dimension is that of a boundary.
+    names[cells.dimension - 1] = names.pop(-1, {}) | names.get(cells.dimension - 1, {})
+    return mesh, facet_tags, cell_tags, names
+
+
+def _survey(paths: list[Path]) -> tuple[list[_Grid], Names]:
+    grids: list[_Grid] = []
+    names: Names = {}
+    for path in dict.fromkeys(paths):
+        if not path.is_file():
+            raise MeshError(f"There is no mesh file {path}.")
+        try:
+            root = ElementTree.parse(path).getroot()
+            for dimension, tag, name in _names(root):
+                names.setdefault(dimension, {})[tag] = name
+        except (ElementTree.ParseError, ValueError) as error:
+            raise MeshError(f"{path} is not an XDMF file: {error}.") from None
+        _check_data(path, root)
+        for grid in root.findall("Domain/Grid[Topology]"):
+            grids.append(_grid(path, grid))
+    return grids, names
+
+
+def _check_data(path: Path, root: ElementTree.Element) -> None:
+    """Or DOLFINx would print pages of HDF5's errors."""
+    items = root.findall(".//DataItem[@Format='HDF']")
+    for name in {(item.text or "").strip().rpartition(":")[0] for item in items}:
+        if not (path.parent / name).is_file():
+            raise MeshError(f"{path} keeps its data in {name}, which is missing. Put it beside.")
+
+
+def _grid(path: Path, grid: ElementTree.Element) -> _Grid:
+    topology = grid.findall("Topology")[0]
+    kind = topology.get("TopologyType") or topology.get("Type") or ""
+    dimensions = [d for start, d in _DIMENSIONS.items() if kind.lower().startswith(start)]
+    if not dimensions:
+        raise MeshError(
+            f"{path} has cells of type {kind!r}. Write one type of cell, and the facets apart."
+        )
+    data = grid.find("Attribute[@Center='Cell']/DataItem")
+    number = "" if data is None else data.get("DataType") or data.get("NumberType") or ""
+    has_points = grid.find("Geometry") is not None
+    # DOLFINx gives its tags no type, and a grid of their own.
+    has_tags = data is not None and ("Int" in number or not has_points)
+    return _Grid(path, grid.get("Name", ""), dimensions[0], has_points, has_tags)
+
+
+def _names(root: ElementTree.Element) -> list[tuple[int, int, str]]:
+    """Dimension, tag and name, from ``<Information Name="inlet" Value="1"/>`` or meshio's map."""
+    found = []
+    for item in root.iter("Information"):
+        if (item.text or "").strip().startswith("<main"):
+            for entry in ElementTree.fromstring((item.text or "").strip()):
+                found.append(
+                    (int(entry.get("dim", -1)), int(entry.text or ""), entry.get("key", ""))
+                )
+        elif item.get("Value", "").isdecimal():
+            found.append((-1, int(item.get("Value", "")), item.get("Name", "")))
+    return found
