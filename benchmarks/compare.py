@@ -72,9 +72,8 @@ def compare(
                         save(row["time"])
 
                 run = march(case, factory, settings, label=method, on_step=on_step)
-            summary.append(
-                {"method": method, **run.summary(case, exact(run.times) if run.converged else None)}
-            )
+            answer = exact(run.times) if run.converged else None
+            summary.append({"method": method, **run.summary(case, answer)})
             if writes:
                 write_csv(pd.DataFrame(summary), out / "summary.csv")
     finally:

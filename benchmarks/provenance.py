@@ -18,7 +18,7 @@ def collect(source: Path | None = None) -> dict[str, Any]:
     """Fields for a record. ``commit`` is that of the user's ``source`` file, or else ours."""
     ours = _own_commit()
     return {
-        "commit": commit_of(source.parent) if source else ours,
+        "commit": commit_of(source) if source else ours,
         "harness_commit": ours,
         "versions": _versions(),
         "processor": hardware(),
@@ -45,18 +45,22 @@ def hardware() -> str:
     return f"{names[0] if names else platform.machine()}, {os.cpu_count()} cores"
 
 
-def commit_of(folder: Path) -> str | None:
-    """The hash, with "-dirty" if tracked files have changed; None outside a repository."""
-    command = ["git", "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
+def commit_of(file: Path) -> str | None:
+    """The hash, with "-dirty" if tracked files have changed; None if git does not hold ``file``."""
+
+    def git(*words: str) -> str:
+        run = subprocess.run(["git", *words], cwd=file.parent, capture_output=True, text=True)
+        return run.stdout.strip()
+
     with suppress(OSError):
-        run = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-        return run.stdout.strip() or None
+        if git("ls-files", "--", file.name):
+            return git("describe", "--always", "--dirty", "--abbrev=40", "--exclude=*") or None
     return None
 
 
 def _own_commit() -> str | None:
     if HAS_CLONE:
-        return commit_of(ROOT)
+        return commit_of(ROOT / "asv.conf.json")
     with suppress(metadata.PackageNotFoundError):  # pip notes the commit of a git URL
         origin = json.loads(
             metadata.distribution("dolfinx_aa").read_text("direct_url.json") or "{}"

@@ -27,7 +27,7 @@ def write_report(runs: list[dict[str, Any]], out: Path, label: str | None) -> No
     good = table[table.converged]
     cost = good.seconds * good.ranks / good.unknowns  # core-seconds an unknown, weak or strong
     table["efficiency"] = cost.groupby(good.method).transform("first") / cost
-    if stalled := weak and lack_of_growth(runs):
+    if stalled := lack_of_growth(runs) if weak else None:
         table["efficiency"] = np.nan
     groups = list(table.groupby("ranks"))
     table["speed_up"] = pd.concat([speed_up.over_newton(rows) for _, rows in groups])

@@ -66,7 +66,8 @@ def _prepare(path: Path) -> tuple[Names, int, int]:
     if not np.isfinite(x).all():
         raise MeshError(f"{path} has coordinates that are not numbers. Export it again.")
     space = max(dim, *(axis + 1 for axis in range(3) if np.ptp(x[:, axis]) > 1e-12 * np.ptp(x)), 1)
-    if dim < space and not names[dim - 1] and (dim == 1 or _is_closed(parts[dim])):
+    is_hollow = dim < space and not names[dim - 1] and (dim == 1 or _is_closed(parts[dim]))
+    if is_hollow or (dim < 3 and gmsh.model.getEntities(dim + 1)):
         group = "Surface" if dim == 1 else "Volume"
         raise MeshError(
             f"{path} holds only a boundary. Mesh the inside and give it a Physical {group}: gmsh "

@@ -27,8 +27,8 @@ def record(commits: str, root: Path, config: Path, script: str, module: str) -> 
     if not found:
         raise UsageError(f"No commit in {commits!r} has {script}. Commit it first.")
     settings, status, rows = Config.load(str(config)), 0, []
-    options = f"--config={config}", f"--environment=existing:{sys.executable}", "--show-stderr"
-    options += (f"--bench=^{module}\\.",)
+    options = [f"--config={config}", f"--environment=existing:{sys.executable}", "--show-stderr"]
+    options += [f"--bench=^{module}\\."]
     with tempfile.TemporaryDirectory() as links:
         if not IS_INSTALLED:  # the suite imports the installed name
             Path(links, INSTALLED_NAME).symlink_to(ROOT / "benchmarks")

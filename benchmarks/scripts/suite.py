@@ -58,7 +58,8 @@ def measure(
                     launcher_words(launcher or "mpiexec", count) if launcher or count > 1 else []
                 )
                 failure = run_worker(start, commands, path, cwd=root / folder)
-                record = records.read(path) if path.exists() else {"note": failure}
+                record = records.failed(script, solver, count, failure or "no record")
+                record |= records.read(path) if path.exists() else {}
                 output = path.with_suffix(".log").read_text(errors="replace")
                 record["quantities"] = printed(output, quantities) | record.get("quantities", {})
                 table[solver, count] = record

@@ -42,7 +42,8 @@ def test_weak_scaling(tmp_path):
     assert table.unknowns["auto", 2] == pytest.approx(2 * table.unknowns["auto", 1], rel=0.2)
     parts = table.loc["auto", ["residual", "operator", "acceleration", "communication"]]
     assert (parts > 0).loc[2].all() and (parts.sum(axis=1) <= table.seconds["auto"]).all()
-    assert "A model, not a measurement" in (tmp_path / "report.html").read_text()
+    assert table.dt["auto", 2] == pytest.approx(table.dt["auto", 1] * (12 / 15) ** 2)
+    assert "Δt is scaled" in (tmp_path / "report.html").read_text()
 
 
 def test_a_failed_launch_keeps_the_finished_runs(tmp_path):
