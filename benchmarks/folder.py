@@ -18,11 +18,15 @@ class ResultFolder:
         path = self.path / name
         path.parent.mkdir(parents=True, exist_ok=True)
         if name not in self._claimed and path.is_file():
-            self._archive = self._archive or self._new_archive()
-            (self._archive / name).parent.mkdir(parents=True, exist_ok=True)
-            path.rename(self._archive / name)
+            path.rename(self.archive(name))
         self._claimed.add(name)
         return path
+
+    def archive(self, name: str) -> Path:
+        """The place for the earlier version of a file."""
+        self._archive = self._archive or self._new_archive()
+        (self._archive / name).parent.mkdir(parents=True, exist_ok=True)
+        return self._archive / name
 
     def _new_archive(self) -> Path:
         for number in itertools.count(1):

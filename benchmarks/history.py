@@ -23,10 +23,10 @@ def git(*arguments: str, folder: Path = ROOT) -> str:
 
 def asv(*arguments: str, folder: Path = ROOT, package: Path | None = None) -> int:
     """Run asv with no prompt. ``package`` is a folder that holds the dolfinx_aa to measure."""
-    paths = [str(package or ""), os.environ.get("PYTHONPATH", "")]
-    environment = (
-        os.environ | {"ASV_PYTHONPATH": os.pathsep.join(filter(None, paths))} if package else None
-    )
+    paths = os.pathsep.join(filter(None, [str(package or ""), os.environ.get("PYTHONPATH")]))
+    # asv gives the first to a suite, but the processes that a suite starts see only the second.
+    names = ("ASV_PYTHONPATH", "PYTHONPATH") if package else ()
+    environment = os.environ | dict.fromkeys(names, paths)
     command = [sys.executable, "-m", "asv", *arguments]
     return subprocess.run(command, cwd=folder, env=environment, stdin=subprocess.DEVNULL).returncode
 

@@ -1,26 +1,21 @@
 """Times and counts the solves of a script, with Newton or with the plug-in."""
 
 import functools
-import inspect
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from time import perf_counter
-from types import SimpleNamespace
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.fem import petsc
-from dolfinx.nls.petsc import NewtonSolver
 
 import dolfinx_aa
 
+from . import newton
+
 _PARTS = ("residual", "operator", "acceleration", "communication")
-_STOCK = {"AndersonImplicitizedSolver": NewtonSolver}
-if hasattr(petsc.NonlinearProblem, "solve"):  # from DOLFINx 0.10
-    _STOCK["NonlinearProblem"] = petsc.NonlinearProblem
 
 
 class Meter:
@@ -34,7 +29,7 @@ class Meter:
     @contextmanager
     def watching(self, method: str) -> Iterator[None]:
         """Make every solver "auto" or "newton", whichever class the script names. Use it once."""
-        for name, stock in _STOCK.items():
+        for name, stock in newton.STOCK.items():
             for cls in (stock, getattr(dolfinx_aa, name)):
                 cls.__init__ = self._timed(cls.__init__)
                 cls.solve = self._timed(cls.solve, is_solve=True)
@@ -42,9 +37,7 @@ class Meter:
             with dolfinx_aa.patched():
                 yield
             return
-        for name, stock in _STOCK.items():
-            setattr(dolfinx_aa, name, _in_place_of_the_plugin(stock))
-        dolfinx_aa.patched = contextmanager(lambda **_: (yield))  # type: ignore[assignment,misc]
+        newton.restore()
         yield
 
     def summary(self, comm: MPI.Intracomm) -> dict[str, Any]:
@@ -96,7 +89,7 @@ class Meter:
             for part in _PARTS:
                 self._totals[part] += getattr(result.timings, part)
         else:
-            result = _newtons_result(solver, outcome)
+            result = newton.result_of(solver, outcome)
         self._last_converged = outcome is not None and result.converged
         self._totals["steps"] += 1
         self._totals["failed_steps"] += not self._last_converged
@@ -117,35 +110,3 @@ class Meter:
             self._largest = {"unknowns": unknowns, "ranks": mesh.comm.size}
             self._largest["squares"] = sum(float(np.vdot(x, x).real) for x in owned)
             self._largest["dimension"] = mesh.topology.dim
-
-
-def _newtons_result(solver: Any, outcome: Any) -> SimpleNamespace:
-    """Newton's counts, under the names of the plug-in's `Result`."""
-    if isinstance(solver, NewtonSolver):
-        count, converged = outcome or (solver.max_it, False)
-        # It publishes the Krylov iterations of its last linear solve only.
-        linear = count * solver.krylov_solver.getIterationNumber()
-    else:
-        snes = solver.solver
-        count, converged = snes.getIterationNumber(), snes.getConvergedReason() > 0
-        linear = snes.getLinearSolveIterations()
-    counts = dict.fromkeys(("sub_iterations", "newton_iterations", "jacobian_assemblies"), count)
-    return SimpleNamespace(converged=bool(converged), linear_iterations=linear, **counts)
-
-
-def _in_place_of_the_plugin(stock: Any) -> type:
-    """DOLFINx's class for a script that has switched: it ignores the plug-in's options."""
-    known = inspect.signature(stock.__init__).parameters
-
-    def init(self: Any, *arguments: Any, **keywords: Any) -> None:
-        stock.__init__(self, *arguments, **{k: v for k, v in keywords.items() if k in known})
-
-    def solve(self: Any, *arguments: Any, **keywords: Any) -> Any:
-        outcome = None
-        try:
-            return (outcome := stock.solve(self, *arguments, **keywords))
-        finally:
-            self.result = _newtons_result(self, outcome)
-            self.result.explain = lambda: "DOLFINx's own Newton solver ran, for comparison."
-
-    return type(stock)(stock.__name__, (stock,), {"__init__": init, "solve": solve, "result": None})

@@ -54,15 +54,9 @@ def measure(
                 path = Path(scratch, f"{solver}-{count}.json")
                 job = {"method": SOLVERS[solver], "ranks": count, "out": str(path)}
                 commands = worker_commands(root / script, arguments, quantities=quantities, **job)
-                start = (
-                    launcher_words(launcher or "mpiexec", count) if launcher or count > 1 else []
-                )
-                failure = run_worker(start, commands, path, cwd=root / folder)
-                record = records.failed(script, solver, count, failure or "no record")
-                record |= records.read(path) if path.exists() else {}
-                output = path.with_suffix(".log").read_text(errors="replace")
-                record["quantities"] = printed(output, quantities) | record.get("quantities", {})
-                table[solver, count] = record
+                is_launched = launcher or count > 1
+                start = launcher_words(launcher or "mpiexec", count) if is_launched else []
+                table[solver, count] = _run(start, commands, path, root / folder, quantities)
     return table
 
 
@@ -92,9 +86,20 @@ def printed(output: str, names: Sequence[str]) -> dict[str, float]:
     return found
 
 
+def _run(
+    launcher: list[str], commands: list[list[str]], path: Path, folder: Path, names: Sequence[str]
+) -> dict[str, Any]:
+    with path.with_suffix(".err").open("wb") as errors:
+        failure = run_worker(launcher, commands, path, cwd=folder, stderr=errors)
+    record: dict[str, Any] = records.read(path) if path.exists() else {"note": failure}
+    output, said = (path.with_suffix(s).read_text(errors="replace") for s in (".log", ".err"))
+    record["quantities"] = printed(output, names) | record.get("quantities", {})
+    return record | {"stderr": said[-2000:]}
+
+
 def _finished(table: Table, solver: str, ranks: int) -> dict[str, Any]:
     if not (record := table[solver, ranks]).get("converged"):
-        raise RuntimeError(f"The script failed with {solver}: {record['note']}")
+        raise RuntimeError(f"The script failed with {solver}: {record['note']}\n{record['stderr']}")
     return record
 
 

@@ -76,7 +76,7 @@ def track(given: argparse.Namespace) -> int:
     flag = "" if config.name == "asv.conf.json" else f" --config {config.name}"
     print(f"Commit {FOLDER}/ and {config.name}. To measure the last five commits:")
     print(f"  {PROGRAM} track {shlex.quote(given.script)} --history='-n 5 HEAD'")
-    print(f"To measure the files as they are now, in {root}:\n  asv run{flag}")
+    print(f"To measure the files as they are now, in {root}:\n  python -m asv run{flag}")
     return 0
 
 

@@ -30,6 +30,7 @@ def main() -> None:
         return
     if comm.rank == 0 and not job["is_repeat"]:
         records.make_room(path)
+    comm.barrier()  # any rank may write a failure from here on
     record = records.failed(script.name, job["method"], job["ranks"], "") | job.get("labels", {})
     record["arguments"] = sys.argv[1:]
     try:
@@ -94,6 +95,7 @@ def _step_aside(script: Path, module: ModuleType) -> None:
             sys.path.pop()
     sys.path.insert(0, str(script.parent))
     sys.modules["__main__"] = module
+    MPI.Finalize = lambda: None  # the record needs MPI; mpi4py still ends it at exit
 
 
 def _seconds_in_children() -> float:

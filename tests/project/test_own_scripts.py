@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from support import ROOT, python
 
+from benchmarks import history
 from benchmarks.__main__ import main
 from benchmarks.regressions import read_asv
 from benchmarks.scripts import suite
@@ -104,6 +105,15 @@ def test_a_job_script_runs_a_switched_script_with_newton_and_keeps_text(project,
     assert {path.name for path in tmp_path.iterdir()} == {"out", "project"}
 
 
+def test_a_script_that_names_the_snes_type_also_runs_with_newton(tmp_path):
+    ours = "{'snes_type': 'python', 'snes_python_type': 'dolfinx_aa.AndersonSNES'}"
+    source = STOCK.replace("petsc_options=options", f"petsc_options=options | {ours}")
+    (tmp_path / "a.py").write_text(source + "assert problem.solver.getType() == 'newtonls'")
+    words = "scaling", tmp_path / "a.py", "--ranks", 1, "--methods", "newton", "--out", tmp_path
+    python("-m", "benchmarks", *words, *TINY)
+    assert pd.read_csv(tmp_path / "scaling.csv").converged.all()
+
+
 def test_a_failure_on_one_rank_is_recorded(tmp_path):
     (script := tmp_path / "a.py").write_text(
         "from mpi4py import MPI\nassert MPI.COMM_WORLD.rank == 0, 'the cause'\n"
@@ -135,6 +145,22 @@ def test_track_keeps_the_users_files_and_text(project, monkeypatch):
     exec(source.replace("dolfinx_aa_benchmarks", "benchmarks"), names)
     assert names["SETTINGS"]["arguments"] == names["SETTINGS"]["quantities"] == [text]
     assert json.loads((project / "asv_dolfinx_aa.conf.json").read_text())["repo"] == "."
+
+
+def test_asv_measures_the_package_that_it_is_given(project, tmp_path, monkeypatch):
+    """Also in the processes that a suite starts, which is where `history` measures."""
+    monkeypatch.setenv("HOME", str(tmp_path))
+    (tmp_path / "dolfinx_aa.py").write_text("print(42)")
+    (project / "suite").mkdir()
+    (project / "suite/__init__.py").write_text(
+        "import subprocess, sys\ndef track_it():\n"
+        "    return int(subprocess.check_output([sys.executable, '-c', 'import dolfinx_aa']))"
+    )
+    config = {"version": 1, "repo": ".", "branches": ["HEAD"], "benchmark_dir": "suite"}
+    (project / "asv.conf.json").write_text(json.dumps(config | {"launch_method": "spawn"}))
+    assert history.measure_here(commit(project), project, tmp_path) == 0
+    stored = json.loads(next(project.glob("results/*/*existing*.json")).read_text())
+    assert stored["results"]["track_it"][0] == [42]
 
 
 def test_printed_quantities():
