@@ -157,7 +157,8 @@ def test_asv_measures_the_package_that_it_is_given(project, tmp_path, monkeypatc
         "    return int(subprocess.check_output([sys.executable, '-c', 'import dolfinx_aa']))"
     )
     config = {"version": 1, "repo": ".", "branches": ["HEAD"], "benchmark_dir": "suite"}
-    (project / "asv.conf.json").write_text(json.dumps(config | {"launch_method": "spawn"}))
+    config |= {"environment_type": "virtualenv", "launch_method": "spawn"}
+    (project / "asv.conf.json").write_text(json.dumps(config))
     assert history.measure_here(commit(project), project, tmp_path) == 0
     stored = json.loads(next(project.glob("results/*/*existing*.json")).read_text())
     assert stored["results"]["track_it"][0] == [42]
