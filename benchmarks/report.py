@@ -156,13 +156,13 @@ class Report:
     def _write(self, news: str | None = None) -> None:
         if not self._writes:
             return
-        if news:
-            print(news, flush=True)
         head = f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{self._title}</title>'
         head += f'<meta name="viewport" content="width=device-width"><style>{_STYLE}</style>'
         parts = [head, f"<h1>{self._title}</h1>", *self._leads, *self._parts]
         page = "\n".join([*parts, f"<footer><p>{self._origin}</p></footer>"])
         self.file("report.html").write_text(page, encoding="utf-8", errors="replace")
+        if news:
+            print(news, flush=True)
 
 
 def _number(value: float) -> str:

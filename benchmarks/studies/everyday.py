@@ -44,7 +44,7 @@ def everyday(size: str, report: Report, cases: list[str] | None = None, race: bo
     overall = means(table).iloc[0]
     report.lead(
         f"The speed-up of dolfinx_aa is {overall.over_script:.2f} over each case's script and "
-        f"{overall.over_expert:.2f} over tuned Newton, in geometric mean over {len(table)} cases."
+        f"{overall.over_expert:.2f} over tuned Newton, in geometric mean."
     )
     seconds = ["script_s", "expert_s", "warm_s", "cold_s"]
     errors = ["difference", "error", "script_error", "expert_error", "equal_error"]
