@@ -2,6 +2,7 @@
 
 import base64
 import html
+import re
 from pathlib import Path
 from typing import Any
 
@@ -24,9 +25,11 @@ h1,h2,p{overflow-wrap:anywhere}
 table{border-collapse:collapse;font-size:13px}
 td,th{padding:.2em .5em;border-bottom:1px solid #ccc;text-align:right}
 td{max-width:24em;overflow-wrap:break-word}
+.number{white-space:nowrap}
 th{vertical-align:bottom}
 img{max-width:100%}
 footer{color:#555;font-size:13px;margin-top:2em}"""
+_REASON = re.compile(r"<td>(failed: )?[a-z_]+</td>")  # as in sub_iteration_limit
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -50,7 +53,8 @@ def log_scale(axis: Any) -> None:
     (axis.axes.set_xscale if axis.axis_name == "x" else axis.axes.set_yscale)("log")
     low, high = sorted(axis.get_view_interval())
     axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter("{x:g}" if high < 8 * low else "")
+    most = 3 if axis.axis_name == "x" else 8  # beyond that, the labels would overlap
+    axis.set_minor_formatter("{x:g}" if high < most * low else "")
 
 
 def tick_doublings(axis: Any) -> None:
@@ -140,6 +144,8 @@ class Report:
             write_csv(frame, self.file(f"{name}.csv"))
         style: dict[str, Any] = {"index": False, "float_format": _number, "na_rep": "–"}
         cells = frame.rename(columns=heading).to_html(border=0, escape=True, **style)
+        cells = re.sub(r"<td>(?=[-+.\de]+<)", '<td class="number">', cells)
+        cells = _REASON.sub(lambda match: match[0].replace("_", " "), cells)
         self._parts.append(f'<h2>{html.escape(caption)}</h2><div class="table">{cells}</div>')
         text = f"\n{as_markdown(frame)}" if markdown else frame.to_string(**style)
         self._write(f"\n{caption}\n{text}" if prints else None)

@@ -45,29 +45,27 @@ def read(path: Path, facets: Path | None, comm: Any) -> tuple[Any, Any, Any, Nam
         facet_tags = tags(mesh, cells.dimension - 1, facets or path)
         cell_tags = tags(mesh, cells.dimension, path)
     except RuntimeError as error:
-        raise MeshError(f"DOLFINx cannot read {path}: {error}. Export it again.") from error
+        raise MeshError(f"DOLFINx cannot read {path}: {error}") from error
     if facets and facet_tags is None:
         raise MeshError(f"{facets} holds no tags for the facets of {path}.")
-    # A name without a dimension is that of a boundary.
-    names[cells.dimension - 1] = names.pop(-1, {}) | names.get(cells.dimension - 1, {})
-    return mesh, facet_tags, cell_tags, names
+    return mesh, facet_tags, cell_tags, {cells.dimension - 1: names}
 
 
-def _survey(paths: list[Path]) -> tuple[list[_Grid], Names]:
-    grids: list[_Grid] = []
-    names: Names = {}
+def _survey(paths: list[Path]) -> tuple[list[_Grid], dict[int, str]]:
+    """The grids, and the names of facet tags, from ``<Information Name="inlet" Value="1"/>``."""
+    grids, names = [], {}
     for path in dict.fromkeys(paths):
         if not path.is_file():
             raise MeshError(f"There is no mesh file {path}.")
         try:
             root = ElementTree.parse(path).getroot()
-            for dimension, tag, name in _names(root):
-                names.setdefault(dimension, {})[tag] = name
         except (ElementTree.ParseError, ValueError) as error:
             raise MeshError(f"{path} is not an XDMF file: {error}.") from None
         _check_data(path, root)
-        for grid in root.findall("Domain/Grid[Topology]"):
-            grids.append(_grid(path, grid))
+        grids += [_grid(path, grid) for grid in root.findall("Domain/Grid[Topology]")]
+        for item in root.findall("Domain/Information"):
+            if (tag := item.get("Value", "")).isdecimal():
+                names[int(tag)] = item.get("Name", "")
     return grids, names
 
 
@@ -93,17 +91,3 @@ def _grid(path: Path, grid: ElementTree.Element) -> _Grid:
     # DOLFINx gives its tags no type, and a grid of their own.
     has_tags = data is not None and ("Int" in number or not has_points)
     return _Grid(path, grid.get("Name", ""), dimensions[0], has_points, has_tags)
-
-
-def _names(root: ElementTree.Element) -> list[tuple[int, int, str]]:
-    """Dimension, tag and name, from ``<Information Name="inlet" Value="1"/>`` or meshio's map."""
-    found = []
-    for item in root.iter("Information"):
-        if (item.text or "").strip().startswith("<main"):
-            for entry in ElementTree.fromstring((item.text or "").strip()):
-                found.append(
-                    (int(entry.get("dim", -1)), int(entry.text or ""), entry.get("key", ""))
-                )
-        elif item.get("Value", "").isdecimal():
-            found.append((-1, int(item.get("Value", "")), item.get("Name", "")))
-    return found

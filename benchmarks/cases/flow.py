@@ -126,7 +126,7 @@ def channel(
     tagged = setup.mesh.load(setup.comm)
     domain = tagged.mesh
     if domain.topology.cell_name() != "triangle" or domain.geometry.dim != 2:
-        raise UsageError("A flow case needs a --mesh of triangles in the xy-plane.")
+        raise UsageError("A flow case needs a --mesh of triangles, with x and y coordinates only.")
     tagged.facets("inlet", "walls", "body")  # names whichever is missing
     nodes = mesh.entities_to_geometry(domain, 1, np.array(tagged.facets("inlet"), np.int32))
     low, high = extent(setup.comm, domain.geometry.x[nodes.ravel()])

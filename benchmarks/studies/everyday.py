@@ -51,7 +51,10 @@ def everyday(size: str, report: Report, cases: list[str] | None = None, race: bo
     views = {
         "speed-ups": ("Speed-ups", ["set", "unknowns", *seconds, *SPEED_UPS, "failure"]),
         "answers": ("Answers", ["script_steps", "steps", *errors, "expert"]),
-        "work": ("Where our time went", [*_SHARES, "script_iterations", *_COUNTS, "operator"]),
+        "work": (
+            "Where the time of dolfinx_aa went",
+            [*_SHARES, "script_iterations", *_COUNTS, "operator"],
+        ),
     }
     for name, (caption, columns) in views.items():
         report.table(name, table.reindex(columns=["case", *columns]), caption, markdown=True)
