@@ -16,6 +16,7 @@ class _Grid(NamedTuple):
     dimension: int
     has_points: bool
     has_tags: bool
+    is_text: bool
 
 
 def read(path: Path, facets: Path | None, comm: Any) -> tuple[Any, Any, Any, Names]:
@@ -28,6 +29,10 @@ def read(path: Path, facets: Path | None, comm: Any) -> tuple[Any, Any, Any, Nam
         raise MeshError(f"{path} holds no mesh. Write one with DOLFINx's XDMFFile, or meshio.")
     cells = max(with_points, key=lambda grid: grid.dimension)
 
+    def opened(grid: _Grid) -> Any:
+        encoding = XDMFFile.Encoding.ASCII if grid.is_text else XDMFFile.Encoding.HDF5
+        return XDMFFile(comm, grid.path, "r", encoding)
+
     def tags(mesh: Any, dimension: int, place: Path) -> Any:
         found = [g for g in grids if (g.has_tags, g.dimension, g.path) == (True, dimension, place)]
         if len(found) > 1 and dimension < cells.dimension:
@@ -36,11 +41,11 @@ def read(path: Path, facets: Path | None, comm: Any) -> tuple[Any, Any, Any, Nam
         if not found:
             return None
         mesh.topology.create_connectivity(dimension, cells.dimension)
-        with XDMFFile(comm, place, "r") as file:
+        with opened(found[0]) as file:
             return file.read_meshtags(mesh, found[0].name)
 
     try:
-        with XDMFFile(comm, path, "r") as file:
+        with opened(cells) as file:
             mesh = file.read_mesh(name=cells.name)
         facet_tags = tags(mesh, cells.dimension - 1, facets or path)
         cell_tags = tags(mesh, cells.dimension, path)
@@ -87,7 +92,8 @@ def _grid(path: Path, grid: ElementTree.Element) -> _Grid:
         )
     data = grid.find("Attribute[@Center='Cell']/DataItem")
     number = "" if data is None else data.get("DataType") or data.get("NumberType") or ""
+    is_text = grid.find(".//DataItem[@Format='HDF']") is None
     has_points = grid.find("Geometry") is not None
     # DOLFINx gives its tags no type, and a grid of their own.
     has_tags = data is not None and ("Int" in number or not has_points)
-    return _Grid(path, grid.get("Name", ""), dimensions[0], has_points, has_tags)
+    return _Grid(path, grid.get("Name", ""), dimensions[0], has_points, has_tags, is_text)

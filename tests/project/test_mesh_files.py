@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, io
 from support import ROOT, python
 
 from benchmarks import registry
@@ -97,6 +97,18 @@ def test_xdmf_keeps_the_names_and_needs_its_data(tmp_path):
     path.with_suffix(".h5").unlink()
     with pytest.raises(MeshError, match="cube.h5, which is missing"):
         MeshFile(path).load()
+
+
+def test_xdmf_as_text_with_the_facets_in_a_second_file(tmp_path):
+    mesh, tags, _ = Cube(2).load()
+    for name in ("cells", "facets"):
+        path = tmp_path / f"{name}.xdmf"
+        with io.XDMFFile(mesh.comm, path, "w", io.XDMFFile.Encoding.ASCII) as file:
+            file.write_mesh(mesh)
+            if name == "facets":
+                file.write_meshtags(tags, mesh.geometry)
+    tagged = MeshFile(tmp_path / "cells.xdmf", path, {"outlet": 2}).load()
+    assert [size(tagged), size(tagged, "outlet")] == pytest.approx([0.5, 1])
 
 
 def test_built_in_cases_on_a_file(tmp_path):
