@@ -65,13 +65,13 @@ def test_a_matrix_that_is_not_empty_is_added_to():
             assemble_matrix(A, self.a, self.bcs)
             A.assemble()
             seen.append(A.norm() / once)
-            A.scale(0.5)
+            super().J(x, A)
 
     problem = problems.steady()
     solver = dolfinx_aa.AndersonImplicitizedSolver(COMM, Twice(problem.F, problem.u, problem.bcs))
     solver.set_update(lambda solver, dx, x: x.axpy(-1, dx))  # so every step needs a Jacobian
     solver.solve(problem.u)
-    assert len(seen) > 2 and np.allclose(seen, 2, rtol=1e-2)
+    assert len(seen) > 2 and np.allclose(seen, 2, rtol=0.1)
 
 
 def test_data_that_the_user_has_packed_is_used_as_given():

@@ -47,7 +47,7 @@ class Sequential:
 
     def __init__(self, matrix: Any) -> None:
         self._handle = handle = matrix if isinstance(matrix, Handle) else Handle(matrix.handle)
-        self._pointer, self._address, self._identity = Handle(), None, identity(handle)
+        self._pointer, self._address, self._identity = Handle(), -1, identity(handle)
         self._calls = [
             bound(f"MatSeqAIJ{name}", handle, ctypes.byref(self._pointer))
             for name in ("GetArrayRead", "RestoreArrayRead", "GetArray", "RestoreArray")
@@ -68,7 +68,7 @@ class Sequential:
         """A view, which is the same object while PETSc keeps them in the same place."""
         take, give_back = self._calls[2:] if to_write else self._calls[:2]
         code = take()
-        address = self._pointer.value
+        address = self._pointer.value or 0
         if code := code or give_back():  # which tells PETSc that they change
             raise PETSc.Error(code)
         if address != self._address:

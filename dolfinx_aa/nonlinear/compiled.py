@@ -1,7 +1,7 @@
 """A whole solve in one call of compiled code, for problems so small that Python is the cost."""
 
 from time import perf_counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from dolfinx_aa.codegen.positions import Recipe
 from dolfinx_aa.jit import Unsupported
 from dolfinx_aa.jit.native import Native, words
 from dolfinx_aa.linalg import band
-from dolfinx_aa.nonlinear.request import Request, accuracy_for
+from dolfinx_aa.nonlinear.request import Request, polished_accuracy
 from dolfinx_aa.preconditioners.banded import SOURCES, BandedJacobian
 from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.problem.residuals import FormResidual
@@ -85,7 +85,7 @@ class _Loop:
         self._constants = [(form, values) for form, values in self._constants if values.size]
         blocks = [words(u.x.array, u.x.array.size) for u in layout.functions]
         counted = self._constrained, jacobian.values, jacobian.zeroed, jacobian.ones
-        self._fields = (
+        self._fields: tuple[Any, ...] = (
             *(layout.size, len(blocks), len(calls), len(jacobian.calls), *map(len, counted)),
             layout.count,
             np.array(blocks, np.int64),
@@ -111,7 +111,7 @@ class _Loop:
         for form, values in self._constants:
             values[:] = compat.pack_constants(form)
         self._start[:], self._data[:] = x, problem.dirichlet_values
-        limit, accuracy = min(limit, tuning.PLAIN_STEPS), accuracy_for(request, True, False)
+        limit, accuracy = min(limit, tuning.PLAIN_STEPS), polished_accuracy(request)
         self._request[:-4] = min(request.max_it, limit), *request.numbers, accuracy, limit
         began, reason = perf_counter(), _REASONS[self._follow()]
         *counts, start_size, size = self._outcome.tolist()

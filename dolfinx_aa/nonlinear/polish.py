@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_aa import tuning
 from dolfinx_aa.nonlinear import newton_step
-from dolfinx_aa.nonlinear.request import accuracy_for
+from dolfinx_aa.nonlinear.request import polished_accuracy
 from dolfinx_aa.nonlinear.state import Solve
 from dolfinx_aa.preconditioners.base import Breakdown
 from dolfinx_aa.problem.problem import Iterate
@@ -22,7 +22,7 @@ def polish(solve: Solve, point: Iterate, norm: float, step: np.ndarray) -> Itera
         step: The step that led to it.
     """
     problem, layout, history = solve.problem, solve.problem.layout, solve.history
-    accuracy, first = accuracy_for(solve.request, True, False), history.residual_norms[0]
+    accuracy, first = polished_accuracy(solve.request), history.residual_norms[0]
     selector, bound = solve.memory.selector, tuning.WITHIN_LUCK * norm
     while point.origin is None and (layout.count > 1 or norm > accuracy * first):
         if history.share_used >= 1 or len(history.residual_norms) > tuning.PLAIN_STEPS:

@@ -148,3 +148,8 @@ def accuracy_for(request: Request, is_accepted: bool, is_sensitive: bool) -> flo
         return tolerance
     accuracy = min(tolerance, max(tolerance**tuning.OVERSHOOT, tuning.ACCURACY))
     return min(accuracy, tuning.ACCURACY * tuning.SENSITIVE_ACCURACY) if is_sensitive else accuracy
+
+
+def polished_accuracy(request: Request) -> float:
+    """The same for Newton's own answer, where one step with its last Jacobian is the estimate."""
+    return tuning.INCREMENT_MARGIN * accuracy_for(request, True, False)

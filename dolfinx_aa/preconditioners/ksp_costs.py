@@ -11,7 +11,7 @@ from dolfinx_aa.problem.problem import Problem
 
 # In matrix products: the set-up and one iteration. Then the iterations, over those under Jacobi.
 _POINTWISE, _INCOMPLETE, _MULTILEVEL = (1, 2.0, 1.5), (15, 3.5, 0.5), (200, 12, 0.0)
-_KINDS = dict.fromkeys(("none", "jacobi", "pbjacobi"), _POINTWISE)
+_KINDS: dict[str | None, tuple[float, ...]] = dict.fromkeys(("none", "jacobi", "pbjacobi"), _POINTWISE)
 _KINDS |= dict.fromkeys((None, "ilu", "icc", "sor", "bjacobi", "asm"), _INCOMPLETE)
 _FEWEST_PER_DIGIT = 2.0
 _PETSC_FLOP, _PETSC_ENTRY, _PETSC_CALL, _PACKAGE_CALL = 0.5, 1.5, 15e3, 400e3

@@ -68,7 +68,7 @@ class FormJacobian:
 
     def recipe(self, matrix: Any) -> Recipe | None:
         """As `MatrixAssembler.recipe`."""
-        return self._assembler and self._assembler.recipe(matrix)
+        return self._assembler.recipe(matrix) if self._assembler else None
 
     def _set_up(self) -> None:
         self.is_possible = False
