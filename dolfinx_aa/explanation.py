@@ -13,6 +13,8 @@ _OPERATORS = {
     "form": "sub-iterations on the form given as implicit",
     "inexact jacobian": "a Jacobian that was solved to a few digits by a Krylov method",
     "incomplete jacobian": "a Jacobian that was solved to a few digits under incomplete LU",
+    "multigrid jacobian": "a Jacobian that was solved to a few digits under algebraic multigrid",
+    "split jacobian": "a Jacobian that was solved to a few digits under multigrid on each field",
     "banded jacobian": "a Jacobian under the plug-in's banded LU",
     "factored jacobian": "a Jacobian under the plug-in's sparse factor",
     "jacobian": "a Jacobian under your linear solver",

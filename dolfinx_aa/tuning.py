@@ -234,8 +234,15 @@ FACTOR_LIMITS = {2: (4, 2e6), 3: (2, 2e5)}
 FACTOR_ENTRIES = 2e8
 """Matrix entries that are well within 32-bit indices."""
 
-KRYLOV_LIMITS = (150, 6000)
-"""Products that a Krylov solve may take. Between these, it may cost what a factor would."""
+KRYLOV_LIMITS = (20, 6000)
+"""Iterations that a Krylov solve may take. Between these, it may cost what a rival's step would."""
+
+KRYLOV_FEWEST = 5000
+"""Below this many unknowns a factor or Jacobi always does, and ILU or multigrid is not tried."""
+
+GAMBLE = 2.5
+"""A script may use a direct solver because Krylov methods fail on its problem. So their iterations
+are priced this much higher until one has worked."""
 
 MASS_RTOL = 1e-6
 """The published tolerance of a mass solve."""
@@ -249,9 +256,9 @@ PINNED_DEPTH = 50
 
 # Compilation
 
-SET_UP_PATIENCE = 0.03
-"""Seconds of solving, spent or in sight, before cached kernels are looked for, loaded and checked.
-That takes a few milliseconds."""
+SET_UP_PATIENCE, SET_UP_IN_SIGHT = 0.04, 0.012
+"""Seconds of solving, spent or expected of one solve, before cached kernels are looked for, loaded
+and checked. That takes a few milliseconds, and a first solve takes longer than most."""
 
 BACKGROUND_PATIENCE = 0.1
 """Seconds of solving, spent or in sight, that are worth a second process on a free core."""

@@ -225,6 +225,7 @@ def test_distances_by_field(may_compile, fields, n):
     size = u.x.index_map.size_local * fields
     layout = Layout(Collective(u.function_space.mesh.comm), [u], size, u.x.array.dtype)
     layout.renew("" if may_compile else "not wanted")
+    layout.take_up_passes()
     a, b = np.random.default_rng(0).standard_normal((2, size)).astype(layout.dtype)
     expected = [(np.abs(v.reshape(-1, fields)) ** 2).sum(axis=0) for v in (a - b, a)]
     np.testing.assert_allclose(layout.local_distances([(a, b), (a, None)]), np.ravel(expected))

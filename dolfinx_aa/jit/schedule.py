@@ -44,7 +44,12 @@ class Schedule:
         self._wishes: dict[str, Callable[[], object]] = {}
         self._in_sight, self.refusals, self._is_due = 0.0, 0, False
         self._has_free_core = not is_immediate and _has_free_core(ranks)
-        self.is_earned, self._spent = is_immediate, 0.0
+        self.is_earned, self._spent, self._has_solved = is_immediate, 0.0, False
+
+    @property
+    def is_starting(self) -> bool:
+        """Whether there are neither kernels nor earlier solves that a cheaper way could use."""
+        return not self.is_earned or (bool(self._wishes) and not self._has_solved)
 
     def expect(self, seconds: float, is_set_up: bool) -> None:
         """Take what is known at the start, the same on all ranks.
@@ -54,7 +59,7 @@ class Schedule:
             is_set_up: Whether an earlier solver has loaded and checked the kernels.
         """
         self._in_sight = seconds
-        self.is_earned |= is_set_up or seconds > tuning.SET_UP_PATIENCE
+        self.is_earned |= is_set_up or seconds > tuning.SET_UP_IN_SIGHT
         self._is_immediate |= seconds > tuning.COMPILE_PATIENCE * tuning.USUAL_LIBRARIES
 
     def __enter__(self) -> None:
@@ -66,6 +71,7 @@ class Schedule:
 
     def book(self, seconds: float) -> None:
         """Take the time of a solve. Collective."""
+        self._has_solved = True
         if not self.is_earned:
             self._spent += seconds
             self.is_earned = self._is_due = self._ranks.any(self._spent > tuning.SET_UP_PATIENCE)

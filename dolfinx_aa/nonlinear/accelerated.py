@@ -74,7 +74,7 @@ class Run:
     def iterate(self, point: Iterate, norm: float) -> Ending:
         """Run from a point with this ‖F‖."""
         problem, progress, history = self._problem, self._progress, self._solve.history
-        anderson, update = self._solve.memory.anderson, self._request.update
+        anderson, update = self._solve.memory.window.accelerator(), self._request.update
         anderson.restart()
         self._test.start(norm)
         is_new = False

@@ -41,7 +41,7 @@ def conclude(
         curvature = Curvature(
             solve.problem,
             memory.selector.current,
-            memory.anderson,
+            memory.window.accelerator(),
             path.point,
             end.point,
             end.floors,

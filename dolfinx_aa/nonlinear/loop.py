@@ -112,6 +112,7 @@ class Loop:
     def _first_guess(self) -> tuple[Iterate, float] | None:
         """Where the accelerated mode starts, and ‖F‖ there; None if Newton's step comes first."""
         solve, problem, selector, memory = self._solve, self._problem, self._selector, self._memory
+        memory.window.accelerator()  # its compiled passes serve the predictor too
         selector.begin(problem, solve.start)
         is_auto = memory.options.operator == "auto"
         self._has_front = is_auto and memory.fronts.has_front(problem, solve.start)

@@ -17,16 +17,24 @@ from dolfinx_aa.result import Reason, Result, Timings
 
 
 def run(
-    problem: Problem, request: Request, memory: Memory, incoming: np.ndarray, began: float
+    problem: Problem,
+    request: Request,
+    memory: Memory,
+    incoming: np.ndarray,
+    began: float,
+    is_starting: bool,
 ) -> Result:
-    """Solve, and store the answer or else the last finite iterate."""
+    """Solve, and store the answer or else the last finite iterate.
+
+    While ``is_starting``, nothing is tried that might be slower than Newton.
+    """
     ranks, layout, tally, options = problem.ranks, problem.layout, problem.tally, memory.options
     reductions, exchanges = ranks.reductions, layout.exchanges
     waited, selector = problem.communication_seconds, memory.selector
     history, solved = History(request, options.max_sub_it, incoming), None
     is_free = options.depth is None and options.predictor is None and request.damping == 1
     is_free = is_free and not request.wants_iterates
-    if is_free and selector.begin_with_newton(problem, memory.start_mode.steps):
+    if is_free and selector.begin_with_newton(problem, memory.start_mode.steps * (not is_starting)):
         memory.predictor.skip()
         if isinstance(selector.newtons, BandedJacobian):
             solved = memory.compiled.solve(problem, request, incoming, options.max_sub_it)

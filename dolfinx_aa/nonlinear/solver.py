@@ -9,7 +9,6 @@ import numpy as np
 from dolfinx_aa import explanation
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit.schedule import Schedule
-from dolfinx_aa.nonlinear import window
 from dolfinx_aa.nonlinear.compiled import CompiledNewton
 from dolfinx_aa.nonlinear.count import NewtonCount
 from dolfinx_aa.nonlinear.fronts import FrontWatch
@@ -18,6 +17,7 @@ from dolfinx_aa.nonlinear.request import Request
 from dolfinx_aa.nonlinear.rounding import Rounding
 from dolfinx_aa.nonlinear.run import run
 from dolfinx_aa.nonlinear.state import Memory
+from dolfinx_aa.nonlinear.window import Window
 from dolfinx_aa.options import Options
 from dolfinx_aa.preconditioners.base import Preconditioner
 from dolfinx_aa.preconditioners.jacobian import UserJacobian
@@ -76,7 +76,9 @@ class Solver:
                 with self._schedule:
                     problem, memory = self._prepare(ranks, callbacks, options, petsc_options)
                     self._identity = identity
-                    result = run(problem, request, memory, self._incoming, began)
+                    result = run(
+                        problem, request, memory, self._incoming, began, self._schedule.is_starting
+                    )
                 self._schedule.book(result.seconds)
             if result.evaluator_note not in ("", self._reported) and ranks.rank == 0:
                 self._reported = result.evaluator_note
@@ -110,8 +112,8 @@ class Solver:
             self._evaluator.layout.renew(self._why_not_compiled(options))
             self._evaluator.renew()
             self._memory.selector.renew(self._evaluator)
-            anderson = window.accelerator(self._evaluator.layout, options)
-            self._memory = replace(self._memory, anderson=anderson, compiled=CompiledNewton())
+            self._memory.window.renew()
+            self._memory = replace(self._memory, compiled=CompiledNewton())
         return Problem(callbacks, self._evaluator, not options.reproducible), self._memory
 
     def _why_not_compiled(self, options: Options) -> str:
@@ -152,7 +154,6 @@ def _memory(problem: Problem, options: Options, petsc_options: dict[str, Any]) -
         spaces = [u.function_space for u in layout.functions]
         return FormMatrix(layout.ranks, compile_on(name, getattr(options, name), spaces))
 
-    anderson = window.accelerator(layout, options)
     pinned: Preconditioner | None = {
         "auto": lambda: None,
         "jacobian": UserJacobian,
@@ -165,7 +166,7 @@ def _memory(problem: Problem, options: Options, petsc_options: dict[str, Any]) -
         Selector(problem, pinned),
         StartMode(),
         Predictor(layout, options.predictor),
-        anderson,
+        Window(layout, options),
         Rounding(layout),
         NewtonCount(),
         FrontWatch(),

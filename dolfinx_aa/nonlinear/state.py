@@ -9,7 +9,7 @@ from dolfinx_aa.nonlinear.history import History
 from dolfinx_aa.nonlinear.predictor import Predictor
 from dolfinx_aa.nonlinear.request import Request
 from dolfinx_aa.nonlinear.rounding import Rounding
-from dolfinx_aa.nonlinear.window import Accelerator
+from dolfinx_aa.nonlinear.window import Window
 from dolfinx_aa.options import Options
 from dolfinx_aa.preconditioners.linear import FormMatrix
 from dolfinx_aa.problem.problem import Iterate, Problem
@@ -25,7 +25,7 @@ class Memory:
     selector: Selector
     start_mode: StartMode
     predictor: Predictor
-    anderson: Accelerator
+    window: Window
     rounding: Rounding
     count: NewtonCount
     fronts: FrontWatch

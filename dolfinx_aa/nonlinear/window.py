@@ -31,9 +31,24 @@ def _depth(layout: Layout, options: Options) -> int:
     return min(depth, fits)
 
 
-def accelerator(layout: Layout, options: Options) -> Accelerator:
-    """The compact window where it applies. A form for P gets the published one, in full."""
-    native, depth = layout.native, _depth(layout, options)
-    if native is not None and 0 < depth <= DEEPEST and options.operator != "form":
-        return CompactAnderson(native, layout.size, depth, options.alternation)
-    return Anderson(depth, layout.ranks.sum, options.alternation)
+class Window:
+    """Makes the accelerator when it is first needed. A small problem never compiles for it."""
+
+    def __init__(self, layout: Layout, options: Options) -> None:
+        self._layout, self._options = layout, options
+        self._accelerator: Accelerator | None = None
+
+    def renew(self) -> None:
+        """Choose afresh, as more has been compiled."""
+        self._accelerator = None
+
+    def accelerator(self) -> Accelerator:
+        """The compact one where it applies; for a form as P, the published one. Collective."""
+        if self._accelerator is None:
+            layout, options = self._layout, self._options
+            native, depth = layout.take_up_passes(), _depth(layout, options)
+            if native is not None and 0 < depth <= DEEPEST and options.operator != "form":
+                self._accelerator = CompactAnderson(native, layout.size, depth, options.alternation)
+            else:
+                self._accelerator = Anderson(depth, layout.ranks.sum, options.alternation)
+        return self._accelerator

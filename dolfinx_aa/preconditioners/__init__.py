@@ -6,10 +6,14 @@ from dolfinx_aa.preconditioners.diagonal import Diagonal
 from dolfinx_aa.preconditioners.factored import FactoredJacobian
 from dolfinx_aa.preconditioners.inexact import InexactJacobian
 from dolfinx_aa.preconditioners.jacobian import UserJacobian
+from dolfinx_aa.preconditioners.krylov import IncompleteJacobian, MultigridJacobian, SplitJacobian
 
 CANDIDATES: list[type[Preconditioner]] = [
     Diagonal,
     InexactJacobian,
+    IncompleteJacobian,
+    MultigridJacobian,
+    SplitJacobian,
     BandedJacobian,
     FactoredJacobian,
     UserJacobian,

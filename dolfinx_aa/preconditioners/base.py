@@ -30,8 +30,6 @@ class UnitCosts(NamedTuple):
         fused_product: The same with the fused matrix.
         factorisation: One by a direct solver of PETSc's.
         substitution: One solve with that factor.
-        user_solve: The set-up of the user's solver if it is iterative, and also one solve.
-        own_factor_share: Our own factor's costs over those of PETSc's.
     """
 
     unknowns: float
@@ -45,8 +43,6 @@ class UnitCosts(NamedTuple):
     fused_product: float
     factorisation: float
     substitution: float
-    user_solve: float
-    own_factor_share: float
 
     @property
     def iteration(self) -> float:
@@ -122,6 +118,9 @@ class Preconditioner(ABC):
     @abstractmethod
     def apply(self, problem: Problem, residual: np.ndarray, rtol: float) -> np.ndarray:
         """-P⁻¹F as a new array. An iterative solve may stop at ``rtol``."""
+
+    def limit_iterations(self, most: int) -> None:  # noqa: B027
+        """If it iterates, let a solve break down after this many."""
 
     def leftover(self, problem: Problem, rtol: float) -> float:
         """The share of F that `apply` leaves unsolved for."""

@@ -96,8 +96,10 @@ class FactoredJacobian(Preconditioner):
     def _factorise(self, problem: Problem, point: Iterate, precision: Any) -> None:
         ranks, self._factored_in = problem.ranks, precision
         try:
-            sources = PLAN_SOURCES, SOURCES[precision]
-            natives = all_of(partial(self._native, problem, each) for each in sources)
+            # Both precisions, or the second would be missing just when the first has failed.
+            sources = PLAN_SOURCES, *SOURCES.values()
+            all_of(partial(self._native, problem, each) for each in sources)
+            natives = self._natives[PLAN_SOURCES], self._natives[SOURCES[precision]]
         except Unsupported as refusal:
             raise Breakdown from refusal
         try:

@@ -25,17 +25,17 @@ class InexactJacobian(Preconditioner):
     _matrix: FusedMatrix | None = None
     _is_refused = False
     _ksp: Any = None
-    _limit = tuning.KRYLOV_LIMITS[0]
+    _limit, _has_worked = tuning.KRYLOV_LIMITS[1], False
 
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:
         if traits.has_zero_diagonal or traits.needs_entries or not traits.fields_are_comparable:
             return None
         is_fused = self._form(problem) is not None
         product = costs.fused_product if is_fused else costs.product
-        fewest, most = tuning.KRYLOV_LIMITS
-        rival = costs.factorisation if problem.callbacks.is_direct else costs.user_solve
-        self._limit = int(min(max(min(costs.own_factor_share, 1) * rival / product, fewest), most))
         digit = costs.iterations_per_digit(traits.mass_share) * product
+        is_steady = traits.mass_share <= tuning.NO_MASS
+        if is_steady and problem.callbacks.is_direct and not self._has_worked:
+            digit *= tuning.GAMBLE
         digit += costs.iteration / tuning.FRESH_DIGITS
         return Price(costs.fused_assembly if is_fused else costs.assembly, digit, product)
 
@@ -49,7 +49,9 @@ class InexactJacobian(Preconditioner):
         if self._ksp is None:
             self._ksp = PETSc.KSP().create(problem.ranks.comm)
             self._ksp.getPC().setType("jacobi")
-            self._solve = LinearSolve(problem.callbacks.vector)
+            template = matrix.createVecRight()  # of a nest, perhaps not the user's kind
+            self._solve = LinearSolve(template)
+            template.destroy()
         self._ksp.setOperators(matrix)
         self._ksp.setType("cg" if is_symmetric(problem, matrix) else "bcgs")
         diagonal = matrix.getDiagonal()
@@ -59,9 +61,15 @@ class InexactJacobian(Preconditioner):
     def apply(self, problem: Problem, residual: np.ndarray, rtol: float) -> np.ndarray:
         rtol = max(rtol, tuning.TIGHTEST_FORCING)
         if self._fused is not None:
-            return self._fused.solve(-residual, rtol, self._limit, problem.tally)
-        self._ksp.setTolerances(rtol=rtol, max_it=self._limit)
-        return -self._solve(problem, self._ksp, residual, must_converge=True)
+            step = self._fused.solve(-residual, rtol, self._limit, problem.tally)
+        else:
+            self._ksp.setTolerances(rtol=rtol, max_it=self._limit)
+            step = -self._solve(problem, self._ksp, residual, must_converge=True)
+        self._has_worked = True
+        return step
+
+    def limit_iterations(self, most: int) -> None:
+        self._limit = most
 
     def estimate(self, problem: Problem, residual: np.ndarray) -> np.ndarray:
         return -self._inverse_diagonal * residual

@@ -1,54 +1,49 @@
 """The user's Jacobian and linear solver as P. PETSc keeps the factor or the hierarchy."""
 
-from time import perf_counter
+from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
-from dolfinx_aa import libpetsc, tuning
-from dolfinx_aa.preconditioners.base import Breakdown, Preconditioner, Price, Traits, UnitCosts
-from dolfinx_aa.preconditioners.ksp_costs import KspCosts
-from dolfinx_aa.preconditioners.linear import LinearSolve, raise_as_breakdown
+from dolfinx_aa.linalg.work import Work
+from dolfinx_aa.preconditioners.base import Breakdown, Price, Traits, UnitCosts
+from dolfinx_aa.preconditioners.kept_ksp import KeptKsp
+from dolfinx_aa.preconditioners.ksp_costs import Quote
 from dolfinx_aa.problem.problem import Iterate, Problem
 
+# In matrix products: the set-up and one iteration. Then the iterations, over those under Jacobi.
+_POINTWISE, _INCOMPLETE, _MULTILEVEL = (1, 3, 1.5), (25, 5, 0.5), (600, 40, 0)
+_KINDS: dict[str | None, tuple[float, ...]] = dict.fromkeys(("none", "jacobi"), _POINTWISE)
+_KINDS |= dict.fromkeys((None, "ilu", "icc", "sor", "bjacobi", "asm"), _INCOMPLETE)
+_FEWEST_PER_DIGIT = 2.0
+_PETSC_FLOP, _PETSC_ENTRY, _PETSC_CALL, _PACKAGE_CALL = 0.5, 1.5, 15e3, 400e3
 
-class UserJacobian(Preconditioner):
-    """With ``rtol`` zero, its step is the one that the user's Newton would take.
 
-    Under a Krylov method, a dear set-up such as a multigrid hierarchy serves for later Jacobians
-    too, until the iterations that this has added would have paid for a new one.
-    """
+class UserJacobian(KeptKsp):
+    """With ``rtol`` zero, its step is the one that the user's Newton would take."""
 
     name = "jacobian"
     is_entrywise = True
-    _solve: LinearSolve | None = None
-
-    def __init__(self) -> None:
-        self._costs = KspCosts()
-        self._may_keep = self._is_kept = self._is_set_up = False
 
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price:
-        set_up, solve, counted = self._costs.quote(problem, costs, traits)
-        self._may_keep = not traits.needs_users_bits and self._costs.is_worth_keeping
-        digit = (costs.iteration + solve) / tuning.FRESH_DIGITS
-        return Price(costs.assembly + (0.0 if self._keeps() else set_up), digit, counted)
+        ksp = problem.callbacks.ksp
+        if problem.callbacks.is_direct:
+            return self._price(costs, traits, _direct(ksp.getPC(), costs))
+        set_up, iteration, share = _KINDS.get(ksp.getPC().getType(), _MULTILEVEL)
+        per_digit = max(share * costs.iterations_per_digit(traits.mass_share), _FEWEST_PER_DIGIT)
+        per_digit *= ksp.getType() != "preonly"
+        expected = Quote(set_up * costs.product, iteration * costs.product, per_digit)
+        return self._price(costs, traits, expected)
 
     def build(self, problem: Problem, point: Iterate) -> None:
         problem.callbacks.prepare_ksp(problem.jacobian(point))
-        self._is_kept = self._keeps() and not problem.callbacks.is_direct
-        self._is_set_up = self._is_kept
+        self._take_new_matrix()
 
     def apply(self, problem: Problem, residual: np.ndarray, rtol: float) -> np.ndarray:
-        ksp = problem.callbacks.ksp
         try:
-            if self._is_kept and (step := self._try_kept(problem, residual, rtol)) is not None:
-                return step
-            if not self._is_set_up:
-                self._set_up(problem)
-            return self._step(problem, residual, rtol)
+            return super().apply(problem, residual, rtol)
         except Breakdown:
-            self._is_set_up = False
             if problem.callbacks.is_direct:  # a factor that has failed may fail on every matrix
+                ksp = problem.callbacks.ksp
                 operators = ksp.getOperators()
                 ksp.getPC().reset()
                 ksp.setOperators(*operators)
@@ -58,54 +53,24 @@ class UserJacobian(Preconditioner):
         callbacks = problem.callbacks
         return 0.0 if callbacks.is_direct else max(rtol, callbacks.ksp.getTolerances()[0])
 
-    def destroy(self) -> None:
-        if self._solve is not None:
-            self._solve.destroy()
-
-    def _keeps(self) -> bool:
-        return self._may_keep and self._is_set_up and not self._costs.is_worn_out
-
-    def _set_up(self, problem: Problem) -> None:
-        began = perf_counter()
-        try:
-            problem.callbacks.ksp.getPC().setUp()
-        except PETSc.Error as error:
-            raise_as_breakdown(error)
-        self._is_set_up = True
-        self._costs.book_set_up(problem, perf_counter() - began)
-
-    def _try_kept(self, problem: Problem, residual: np.ndarray, rtol: float) -> np.ndarray | None:
-        """With the old set-up, and no more iterations than a new one would cost."""
-        ksp = problem.callbacks.ksp
-        pc, limit, raises = ksp.getPC(), ksp.getTolerances()[3], ksp.getErrorIfNotConverged()
-        (was_reused,) = libpetsc.get("PCGetReusePreconditioner", pc, libpetsc.Flag)
-        pc.setReusePreconditioner(True)
-        ksp.setErrorIfNotConverged(False)
-        ksp.setTolerances(max_it=min(limit, self._costs.patience(self.leftover(problem, rtol))))
-        try:
-            step = self._step(problem, residual, rtol)
-            if ksp.getConvergedReason() > 0:
-                return step
-        except Breakdown:
-            pass
-        finally:
-            pc.setReusePreconditioner(bool(was_reused))
-            ksp.setErrorIfNotConverged(raises)
-            ksp.setTolerances(max_it=limit)
-        self._is_kept = self._is_set_up = False
-        return None
+    def _ksp(self, problem: Problem) -> Any:
+        return problem.callbacks.ksp
 
     def _step(self, problem: Problem, residual: np.ndarray, rtol: float) -> np.ndarray:
         ksp = problem.callbacks.ksp
-        self._solve = self._solve or LinearSolve(problem.callbacks.vector)
-        own_tolerance, began = ksp.getTolerances()[0], perf_counter()
-        if is_looser := rtol > own_tolerance:
-            ksp.setTolerances(rtol=rtol)
+        if not rtol or rtol <= (own_tolerance := ksp.getTolerances()[0]):
+            return self._solved(problem, residual, must_converge=False)
+        ksp.setTolerances(rtol=rtol)
         try:
-            step = -self._solve(problem, ksp, residual, must_converge=False)
+            return self._solved(problem, residual, must_converge=False)
         finally:
-            if is_looser:
-                ksp.setTolerances(rtol=own_tolerance)
-        seconds = perf_counter() - began
-        self._costs.book_solve(problem, seconds, max(own_tolerance, rtol), self._is_kept)
-        return step
+            ksp.setTolerances(rtol=own_tolerance)
+
+
+def _direct(pc: Any, costs: UnitCosts) -> Quote:
+    """PETSc's own LU has no overhead and no dense kernels; the packages have both."""
+    if pc.getFactorSolverType() not in (None, "petsc"):
+        return Quote(costs.factorisation + _PACKAGE_CALL, costs.substitution, 0.0)
+    work = Work.expected(costs.unknowns, costs.entries, costs.dimension)
+    solve = _PETSC_ENTRY * work.factor_entries + _PETSC_CALL
+    return Quote(_PETSC_FLOP * work.flops + 3 * solve, solve, 0.0)

@@ -35,6 +35,15 @@ def use_pivoting_lu(pc: Any) -> None:
             break
 
 
+def set_field_splits(pc: Any, matrix: Any, splits: list[np.ndarray]) -> None:
+    """Give a field split these owned entries, under the names 0, 1 and so on."""
+    first = matrix.getOwnershipRange()[0]
+    for number, entries in enumerate(splits):
+        indices = PETSc.IS().createGeneral((first + entries).astype(PETSc.IntType), matrix.comm)
+        pc.setFieldSplitIS((str(number), indices))
+        indices.destroy()
+
+
 def times(matrix: Any, values: np.ndarray) -> np.ndarray:
     """The product of a PETSc matrix with a flat array."""
     vector, product = matrix.createVecs()

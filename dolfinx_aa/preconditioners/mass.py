@@ -14,6 +14,7 @@ from dolfinx_aa.preconditioners.linear import (
     checksum,
     is_symmetric,
     raise_as_breakdown,
+    set_field_splits,
     use_pivoting_lu,
 )
 from dolfinx_aa.preconditioners.scale import jacobian_traces, mass_factors
@@ -140,11 +141,7 @@ class FormOperator(Preconditioner):
         """Nested solvers read their options only now."""
         pc, layout = self.ksp.getPC(), problem.layout
         if pc.getType() == "fieldsplit":
-            first = self.matrix.matrix.getOwnershipRange()[0]
-            for index, rows in enumerate(layout.splits()):
-                indices = PETSc.IS().createGeneral((first + rows).astype(PETSc.IntType), pc.comm)
-                pc.setFieldSplitIS((str(index), indices))
-                indices.destroy()
+            set_field_splits(pc, self.matrix.matrix, layout.splits())
         try:
             self.ksp.setUp()
         except PETSc.Error as error:

@@ -47,7 +47,7 @@ class Layout:
         may_compile: Whether code of our own is to be used.
         why_not_compiled: The reason, if not.
         blocks: The slice of each unknown.
-        native: Compiled passes over such arrays, once `renew` has found them.
+        native: Compiled passes over such arrays, once `take_up_passes` has found them.
         exchanges: Ghost exchanges made so far.
         seconds: Time spent in them.
     """
@@ -83,11 +83,15 @@ class Layout:
         self.native: Native | None = None
 
     def renew(self, why_not_compiled: str = "") -> None:
-        """Take up the compiled passes, if there is no reason not to and they can be had by now."""
+        """Allow compiled code from now on, unless there is a reason not to."""
         self.may_compile, self.why_not_compiled = not why_not_compiled, why_not_compiled
+
+    def take_up_passes(self) -> Native | None:
+        """Set `native`, if it can be had by now. Collective."""
         if self.native is None and self.may_compile and self.dtype == np.float64:
             with suppress(Unsupported):
                 self.native = Native(self.ranks, *ARRAY_SOURCES)
+        return self.native
 
     def owned(self, local: list[np.ndarray]) -> np.ndarray:
         """The owned parts of one local array for each unknown, end to end."""

@@ -17,6 +17,7 @@ from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual
 _PYTHON_PER_ITERATION = 250e3
 _FUSED_OPERATION = 0.05
 _FUSED_ASSEMBLY_SHARE = 0.25
+_USUAL_PRODUCTS = 200  # in a solve by a Krylov method
 _REFERENCE_SIZE = 7e4  # unknowns at which direct solvers were timed
 
 _is_large = ContextVar("is_large", default=False)
@@ -53,7 +54,7 @@ def priced_as_large_3d() -> Iterator[None]:
 def stock_seconds(layout: Layout, is_direct: bool) -> float:
     """About how long the script's own Newton takes over one solve."""
     costs = unit_costs(_stock_size(layout))
-    solving = costs.factorisation if is_direct else 2 * costs.user_solve
+    solving = costs.factorisation if is_direct else _USUAL_PRODUCTS * costs.product
     return 1e-9 * tuning.USUAL_NEWTON_STEPS * (costs.assembly + solving)
 
 
@@ -115,6 +116,4 @@ def unit_costs(size: Size) -> UnitCosts:
         fused_product=fused_product,
         factorisation=entries * factorisation,
         substitution=entries * substitution + 50e3,
-        user_solve=60 * product,
-        own_factor_share=size.ranks / (3 if size.dimension == 3 else 7),
     )

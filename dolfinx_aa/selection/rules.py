@@ -86,6 +86,13 @@ def newton_step_cost(costs: UnitCosts, price: Price) -> float:
     return price.build + solves * solve + costs.residual + tuning.NEWTON_OVERHEAD * costs.overhead
 
 
+def iteration_limit(own: Price, rival: Price) -> int:
+    """The iterations of one solve after which Newton's step by a rival would have been cheaper."""
+    budget = rival.build + digits(tuning.NEWTON_FORCING) * max(rival.digit, own.digit)
+    fewest, most = tuning.KRYLOV_LIMITS
+    return int(min(max(budget / own.linear_iteration, fewest), most))
+
+
 def has_diverged(merits: list[float], patience: int) -> bool:
     """Whether steps of these sizes have blown up, or have set no new low for too long."""
     best = min(merits)

@@ -80,7 +80,10 @@ class Selector:
             each.renew()
 
     def begin_with_newton(self, problem: Problem, steps: float) -> bool:
-        """A solve starts. Whether this many of Newton's steps are its cheapest way."""
+        """A solve starts. Whether this many of Newton's steps are its cheapest way.
+
+        No steps at all stand for a solver that has too little work yet to try anything else.
+        """
         self._users_only, self.built_at = problem.callbacks.has_null_space(), None
         key = steps, problem.callbacks.is_direct
         if self._pinned or self._users_only:
@@ -295,16 +298,17 @@ class Selector:
         return not (self._users_only or self._backoffs[candidate].remaining)
 
     def _price(self, problem: Problem) -> None:
-        self._priced_for = self._traits, dict(self._backoffs)
         offers = {
             each: each.cost(problem, self._costs, self._traits)
             for each in filter(self._is_open, self._candidates)
         }
         self._prices = {each: price for each, price in offers.items() if price}
+        for each, price in self._prices.items():
+            if each.is_iterative and (rival := self._rival(each)):
+                each.limit_iterations(rules.iteration_limit(price, self._prices[rival]))
 
     def _choose(self, problem: Problem, jacobian: bool) -> Preconditioner:
-        if self._priced_for != (self._traits, self._backoffs):
-            self._price(problem)
+        self._price(problem)
         prices = {
             each: price
             for each, price in self._prices.items()
