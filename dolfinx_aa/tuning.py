@@ -209,6 +209,9 @@ accelerated start is cheap to try again, and a matrix is not."""
 FIRST_FORCING, LOOSEST_FORCING, TIGHTEST_FORCING = 0.01, 0.1, 1e-5
 """Tolerances of a solve with a kept Jacobian. Single precision sets the last."""
 
+TELLING_FORCING = 1e-3
+"""A Krylov solve tighter than this has met the slow modes, so its iterations show its real rate."""
+
 # Preconditioners
 
 DIAGONAL_DAMPING = 0.6

@@ -18,7 +18,7 @@ from dolfinx_aa.jit import schedule
 import drivers, problems
 
 cores, tuning.BACKGROUND_PATIENCE, tuning.COMPILE_PATIENCE, seconds = map(float, sys.argv[1:])
-tuning.SET_UP_PATIENCE = 0
+tuning.SET_UP_IN_SIGHT = 0
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(cores)])
 problem, twin = problems.diffusion(), problems.diffusion()
 solver, newton = drivers.solver_for(problem), drivers.tight_newton(twin)

@@ -31,9 +31,14 @@ def emit(body: str, signature: Signature) -> str:
     return emit_dense(body, signature)
 
 
+def can_unroll(rows: int, target: Target) -> bool:
+    """Whether an element with so many unknowns is small enough."""
+    return rows <= _LARGEST_TENSOR[target]
+
+
 def _unrolled(body: str, signature: Signature) -> str:
     size = signature.test.width * signature.test.block
-    if size > _LARGEST_TENSOR[signature.target]:
+    if not can_unroll(size, signature.target):
         raise Unsupported("the kernel is too large to compile quickly")
     trace = Trace(body, stride=size + 1 if signature.target == "diagonal" else 1)
     entries = {entry: node for entry, node in trace.entries.items() if node}

@@ -19,14 +19,9 @@ def direction(solve: Solve, point: Iterate, must_be_exact: bool) -> tuple[np.nda
         Breakdown: The user's own solver fails too.
     """
     problem, selector = solve.problem, solve.memory.selector
-    preconditioner = selector.current
-    if not (preconditioner and preconditioner.is_jacobian and selector.built_at is point.newton_x):
-        preconditioner = selector.build(problem, point, jacobian=True)
+    preconditioner = selector.jacobian_at(problem, point)
     while preconditioner.error:
-        is_rough, before = (
-            preconditioner.is_iterative and not must_be_exact,
-            problem.tally.linear_iterations,
-        )
+        is_rough = preconditioner.is_iterative and not must_be_exact
         try:
             with problem.timing_operator():
                 step = preconditioner.apply(problem, point.residual, tuning.NEWTON_FORCING)
@@ -38,7 +33,6 @@ def direction(solve: Solve, point: Iterate, must_be_exact: bool) -> tuple[np.nda
             selector.bar(preconditioner)
             preconditioner = selector.build(problem, point, jacobian=True)
             continue
-        selector.book_newton_step(problem.tally.linear_iterations - before)
         return step if point.origin is None else step + (point.x - point.origin), is_rough
     with problem.timing_operator():
         step = preconditioner.apply(problem, point.newton_residual, 0.0)

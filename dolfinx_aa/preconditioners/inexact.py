@@ -1,15 +1,19 @@
 """A kept Jacobian as P, solved to a few digits by CG or BiCGStab with Jacobi."""
 
+from time import perf_counter
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_aa import tuning
+from dolfinx_aa.codegen.emitter import can_unroll
 from dolfinx_aa.codegen.matrix import FusedForm, FusedMatrix
 from dolfinx_aa.jit import Unsupported
+from dolfinx_aa.meter import Meter
 from dolfinx_aa.preconditioners.base import Preconditioner, Price, Traits, UnitCosts
 from dolfinx_aa.preconditioners.fused_krylov import FusedKrylov
+from dolfinx_aa.preconditioners.ksp_costs import POINTWISE, Difficulty, needs_coarse_levels
 from dolfinx_aa.preconditioners.linear import LinearSolve, is_symmetric
 from dolfinx_aa.problem.callbacks import read
 from dolfinx_aa.problem.problem import Iterate, Problem
@@ -27,12 +31,18 @@ class InexactJacobian(Preconditioner):
     _ksp: Any = None
     _limit, _has_worked = tuning.KRYLOV_LIMITS[1], False
 
+    def __init__(self) -> None:
+        self._difficulty, self._meter = Difficulty(), Meter()
+
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:
         if traits.has_zero_diagonal or traits.needs_entries or not traits.fields_are_comparable:
             return None
+        if needs_coarse_levels(problem, costs, traits):
+            return None
         is_fused = self._form(problem) is not None
-        product = costs.fused_product if is_fused else costs.product
-        digit = costs.iterations_per_digit(traits.mass_share) * product
+        product = costs.fused_product if is_fused else POINTWISE[1] * costs.product
+        product = self._meter.cost or product
+        digit = self._difficulty.per_digit(costs.iterations_per_digit(traits.mass_share)) * product
         is_steady = traits.mass_share <= tuning.NO_MASS
         if is_steady and problem.callbacks.is_direct and not self._has_worked:
             digit *= tuning.GAMBLE
@@ -59,13 +69,17 @@ class InexactJacobian(Preconditioner):
         diagonal.destroy()
 
     def apply(self, problem: Problem, residual: np.ndarray, rtol: float) -> np.ndarray:
-        rtol = max(rtol, tuning.TIGHTEST_FORCING)
+        rtol, before = max(rtol, tuning.TIGHTEST_FORCING), problem.tally.linear_iterations
+        began = perf_counter()
         if self._fused is not None:
             step = self._fused.solve(-residual, rtol, self._limit, problem.tally)
         else:
             self._ksp.setTolerances(rtol=rtol, max_it=self._limit)
             step = -self._solve(problem, self._ksp, residual, must_converge=True)
-        self._has_worked = True
+        self._has_worked, iterations = True, problem.tally.linear_iterations - before
+        self._difficulty.book(iterations, rtol)
+        if problem.reads_clock:
+            self._meter.read(problem.ranks, (perf_counter() - began) / (iterations + 1))
         return step
 
     def limit_iterations(self, most: int) -> None:
@@ -75,7 +89,7 @@ class InexactJacobian(Preconditioner):
         return -self._inverse_diagonal * residual
 
     def renew(self) -> None:
-        self._is_refused = False
+        self._is_refused, self._meter = False, Meter()
 
     def destroy(self) -> None:
         if self._ksp is not None:
@@ -87,7 +101,10 @@ class InexactJacobian(Preconditioner):
         forms = problem.callbacks.forms
         is_open = problem.layout.may_compile and not self._is_refused
         blocks = forms.jacobian_diagonal if forms and is_open else []
-        return blocks[0] if len(blocks) == 1 else None
+        if len(blocks) != 1 or blocks[0] is None:
+            return None
+        dofmap = blocks[0].function_spaces[0].dofmap
+        return blocks[0] if can_unroll(dofmap.dof_layout.num_dofs * dofmap.bs, "matrix") else None
 
     def _assemble(self, problem: Problem, point: Iterate) -> FusedMatrix | None:
         if self._matrix is None and (form := self._form(problem)) is not None:

@@ -7,13 +7,9 @@ import numpy as np
 from dolfinx_aa.linalg.work import Work
 from dolfinx_aa.preconditioners.base import Breakdown, Price, Traits, UnitCosts
 from dolfinx_aa.preconditioners.kept_ksp import KeptKsp
-from dolfinx_aa.preconditioners.ksp_costs import Quote
+from dolfinx_aa.preconditioners.ksp_costs import Quote, users_kind
 from dolfinx_aa.problem.problem import Iterate, Problem
 
-# In matrix products: the set-up and one iteration. Then the iterations, over those under Jacobi.
-_POINTWISE, _INCOMPLETE, _MULTILEVEL = (1, 3, 1.5), (25, 5, 0.5), (600, 40, 0)
-_KINDS: dict[str | None, tuple[float, ...]] = dict.fromkeys(("none", "jacobi"), _POINTWISE)
-_KINDS |= dict.fromkeys((None, "ilu", "icc", "sor", "bjacobi", "asm"), _INCOMPLETE)
 _FEWEST_PER_DIGIT = 2.0
 _PETSC_FLOP, _PETSC_ENTRY, _PETSC_CALL, _PACKAGE_CALL = 0.5, 1.5, 15e3, 400e3
 
@@ -28,7 +24,7 @@ class UserJacobian(KeptKsp):
         ksp = problem.callbacks.ksp
         if problem.callbacks.is_direct:
             return self._price(costs, traits, _direct(ksp.getPC(), costs))
-        set_up, iteration, share = _KINDS.get(ksp.getPC().getType(), _MULTILEVEL)
+        set_up, iteration, share = users_kind(problem)
         per_digit = max(share * costs.iterations_per_digit(traits.mass_share), _FEWEST_PER_DIGIT)
         per_digit *= ksp.getType() != "preonly"
         expected = Quote(set_up * costs.product, iteration * costs.product, per_digit)

@@ -12,7 +12,7 @@ from dolfinx_aa.petsc_options import petsc_options_set
 from dolfinx_aa.preconditioners import lumping
 from dolfinx_aa.preconditioners.base import Breakdown, Price, Traits, UnitCosts
 from dolfinx_aa.preconditioners.kept_ksp import KeptKsp
-from dolfinx_aa.preconditioners.ksp_costs import Quote
+from dolfinx_aa.preconditioners.ksp_costs import Quote, needs_coarse_levels
 from dolfinx_aa.preconditioners.linear import is_symmetric, set_field_splits
 from dolfinx_aa.problem.problem import Iterate, Problem
 
@@ -95,7 +95,9 @@ class IncompleteJacobian(PetscKrylov):
 
     name = "incomplete jacobian"
 
-    def _expected(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Quote:
+    def _expected(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Quote | None:
+        if needs_coarse_levels(problem, costs, traits):
+            return None
         return Quote(25, 6, max(costs.iterations_per_digit(traits.mass_share) / 4, 1.5))
 
     def _options(self, problem: Problem, matrix: Any) -> dict[str, Any]:

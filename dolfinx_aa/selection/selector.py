@@ -166,14 +166,23 @@ class Selector:
         kept = min(rules.digits(contraction), tuning.FRESH_DIGITS)
         return rules.newton_is_cheaper(steps, kept, reduction, self._costs, prices[best])
 
-    def book_newton_step(self, linear_iterations: int) -> None:
-        """Set aside a Krylov method whose solve has cost more than a rival's whole step."""
+    def jacobian_at(self, problem: Problem, point: Iterate) -> Preconditioner:
+        """The Jacobian of this point: the one in use, unless it has proved dearer than a new one.
+
+        Raises:
+            Breakdown: None can be built.
+        """
         current = self.current
-        if current is not None and current.is_iterative and current in self._prices:
-            own, rival = self._prices[current], self._rival(current)
-            spent = own.build + linear_iterations * own.linear_iteration
-            if rival and spent > self._prices[rival].build + self._prices[rival].digit:
-                self.bar(current)
+        if current and current.is_jacobian and self.built_at is point.newton_x:
+            if not current.is_iterative:
+                return current
+            self._price(problem)
+            prices = {each: price for each, price in self._prices.items() if each.is_jacobian}
+            if current in prices:
+                prices[current] = prices[current]._replace(build=0.0)
+                if rules.cheapest(prices) is current:
+                    return current
+        return self.build(problem, point, jacobian=True)
 
     def linear_tolerance(self, reduction: float) -> float:
         """What to ask of a solve with P; zero leaves it to the user's settings."""
@@ -274,8 +283,9 @@ class Selector:
         if not rules.pays_to_build(self._lost_to_rival, spent, gained, left, price):
             return False
         if current.is_jacobian or self.built_at is not None:  # else it may only be out of date
-            self.bar(current)
             self._successor, self._lost_to_rival = rival, 0.0
+            if not current.is_jacobian:  # a Jacobian's price shows how it has done
+                self.bar(current)
         return True
 
     def _rival(self, current: Preconditioner) -> Preconditioner | None:
