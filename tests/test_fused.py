@@ -117,6 +117,19 @@ def test_all_math_functions():
     check(sum((i + 1) * term for i, term in enumerate(terms)) * ufl.TestFunction(V) * dx(degree=4))
 
 
+@pytest.mark.parametrize("name", ["sinh", "cosh", "tanh"])
+def test_hyperbolic_functions_keep_their_digits_at_every_size(name):
+    V = fem.functionspace(mesh.create_unit_interval(RANKS.comm, 512), ("DG", 0))
+    u, owned = fem.Function(V), V.dofmap.index_map.size_local
+    sizes = np.append(np.geomspace(1e-200, 1e-3, 28), np.geomspace(1e-3, 700, 228))
+    u.x.array[:] = np.resize(np.column_stack([sizes, -sizes]), u.x.array.size)
+    form = fem.form(getattr(ufl, name)(u) * ufl.TestFunction(V) * dx)
+    assembler, out = VectorAssembler(RANKS, form), np.zeros_like(u.x.array)
+    assembler.add_to(out)
+    assert assembler.kernels
+    assert np.allclose(512 * out[:owned], getattr(np, name)(u.x.array[:owned]), 1e-14, 0)
+
+
 UNARY = [
     ufl.sin,
     lambda a: abs(a - 0.25),
