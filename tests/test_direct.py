@@ -165,3 +165,19 @@ def test_the_user_can_keep_their_own_solver(choice):
     results = march(problem, lambda: solver.solve(problem.u) and solver.result)
     assert FACTORED not in operators(results)
     assert_same_answer(problem.u, reference(stiff))
+
+
+@pytest.mark.real
+def test_a_run_that_comes_to_rest_keeps_its_jacobian():
+    def build():
+        problem = problems.diffusion(1e20, n=64)
+        (test,) = problem.F.arguments()
+        problem.F, problem.steps = problem.F - 100 * test * ufl.dx, 16
+        problem.settings = {"convergence_criterion": "incremental", "atol": 1e-10}
+        return problem
+
+    problem = build()
+    results = by_solver(problem)
+    assert results[4].residual_norms[0] < 1e-12
+    assert sum(result.jacobian_assemblies for result in results[4:]) < 6
+    assert_same_answer(problem.u, reference(build))

@@ -90,9 +90,11 @@ class Loop:
         if outcome.reason.converged and path.verdict and not path.verdict.converged:
             self._solve.history.justify(_RESCUED)
         curvature = self._curvature if path.first_contraction is None else path.first_contraction
-        self._memory.start_mode.learn(
-            math.inf if curvature is None else curvature, outcome.iterations, has_served
-        )
+        curvature = math.inf if curvature is None else curvature
+        norms = self._solve.history.residual_norms
+        if outcome.reason.converged and norms[-1] > tuning.FAST_CONTRACTION * norms[0]:
+            curvature = None  # the run is at rest, and what did not contract was rounding error
+        self._memory.start_mode.learn(curvature, outcome.iterations, has_served)
         return outcome
 
     def _leaves_newton(self, norm: float) -> bool:

@@ -27,10 +27,13 @@ class StartMode:
         """Whether Newton's first step gained less than a digit."""
         return self._curvature > tuning.FAST_CONTRACTION
 
-    def learn(self, curvature: float, count: int, has_served: bool | None) -> None:
-        """Take Newton's first contraction and count, and how an accelerated start did, if any."""
+    def learn(self, curvature: float | None, count: int, has_served: bool | None) -> None:
+        """Take Newton's count, its first contraction if known, and how an accelerated start did."""
         self.steps = max(count, 1)
-        self.is_linear, self._curvature = curvature <= tuning.LINEAR_CURVATURE, curvature
+        if curvature is None:
+            self._curvature = min(self._curvature, tuning.FAST_CONTRACTION)
+        else:
+            self.is_linear, self._curvature = curvature <= tuning.LINEAR_CURVATURE, curvature
         if has_served:
             self._backoff = Backoff(*tuning.NEWTON_BACKOFF)
         else:
