@@ -16,6 +16,8 @@ from benchmarks.agreement.solvers import Settings, solver
 pytestmark = pytest.mark.real
 COMM = MPI.COMM_WORLD
 SEEDS = range(2 * len(KINDS))  # each kind at both prices, by two ways in
+if COMM.size > 1:  # one of the two, in turn
+    SEEDS = [kind + kind % 2 * len(KINDS) for kind in range(len(KINDS))]
 PLAIN = Settings("NewtonSolver", "increment", 1e-9, 1e-12, 50, "none", "lu", 0.0)
 
 
@@ -38,11 +40,13 @@ def test_newtons_root_and_accuracy(record_of, seed):
     assert any(step.verdict is Verdict.AGREES for step in record.steps)
 
 
+@pytest.mark.serial
 def test_newtons_count(record_of):
     counts = summary.counts([record_of(seed) for seed in SEEDS])
     assert counts["same count"] >= 0.85 and counts["within one"] >= 0.98, counts
 
 
+@pytest.mark.serial
 def test_runs_that_adapt_take_newtons_steps(record_of):
     counts = summary.counts([record_of(seed) for seed in SEEDS])
     assert counts["adaptive runs"] >= 6 and counts["over 10% off"] == 0, counts
@@ -69,6 +73,7 @@ def short_by(share):
     return fault
 
 
+@pytest.mark.serial
 def test_judge_passes_newton_itself():
     record = judged("recombination", lambda solve, guess: solve(guess))
     assert verdicts(record) == {Verdict.AGREES} and record.accuracy is Verdict.AGREES
@@ -76,20 +81,24 @@ def test_judge_passes_newton_itself():
 
 
 @pytest.mark.parametrize("share", [1.0, 1e-6])
+@pytest.mark.serial
 def test_judge_sees_false_convergence(share):
     assert Verdict.FALSE_CONVERGENCE in verdicts(judged("recombination", short_by(share)))
 
 
+@pytest.mark.serial
 def test_judge_sees_the_negative_root():
     record = judged("recombination", lambda solve, guess: solve(-np.abs(guess)))
     assert record.steps[0].verdict is Verdict.OTHER_ROOT
 
 
+@pytest.mark.serial
 def test_judge_sees_failure():
     record = judged("linear", lambda solve, guess: replace(solve(guess), converged=False))
     assert verdicts(record) == {Verdict.FAILED}
 
 
+@pytest.mark.serial
 def test_judge_sees_errors_that_pass_each_step_and_then_grow():
     def fault(solve, guess):
         outcome = solve(guess)
@@ -99,6 +108,7 @@ def test_judge_sees_errors_that_pass_each_step_and_then_grow():
     assert verdicts(record) == {Verdict.AGREES} and record.accuracy is Verdict.INACCURATE
 
 
+@pytest.mark.serial
 def test_judge_sees_a_count_that_misleads_the_controller():
     def fault(solve, guess):
         return replace(outcome := solve(guess), count=outcome.count + 2)

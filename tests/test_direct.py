@@ -173,7 +173,7 @@ def test_a_run_that_comes_to_rest_keeps_its_jacobian():
         problem = problems.diffusion(1e20, n=64)
         (test,) = problem.F.arguments()
         problem.F, problem.steps = problem.F - 100 * test * ufl.dx, 16
-        problem.settings = {"convergence_criterion": "incremental", "atol": 1e-10}
+        problem.settings = {"convergence_criterion": "incremental", "rtol": 1e-13, "atol": 1e-11}
         return problem
 
     problem = build()

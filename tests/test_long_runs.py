@@ -23,6 +23,7 @@ from drivers import (
 from dolfinx_aa import AndersonImplicitizedSolver
 
 COMM = MPI.COMM_WORLD
+SHARE = 1 if COMM.size == 1 else 5  # a leak of communicators shows at once, and waiting is slow
 pytestmark = pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads /proc")
 
 
@@ -55,7 +56,7 @@ def test_5000_steps_on_one_solver():
     problem = problems.diffusion(2e-5, n=8)
     solver = solver_for(problem)
     solver.rtol = 1e-3
-    assert_flat(lambda: (solver.solve(problem.u), problem.advance()), 5000)
+    assert_flat(lambda: (solver.solve(problem.u), problem.advance()), 5000 // SHARE)
 
 
 def test_3000_solvers():
@@ -71,7 +72,7 @@ def test_3000_solvers():
         solver.rtol = 1e-2
         solver.solve(problem.u)
 
-    assert_flat(one_solver, 3000)
+    assert_flat(one_solver, 3000 // SHARE)
 
 
 @needs_snes_problem

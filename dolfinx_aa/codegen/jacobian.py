@@ -189,7 +189,7 @@ class _Filler:
         masks = [np.zeros(max(r.stop for r in ranges.values()), bool) for ranges in self._ranges]
         diagonal = [np.zeros(0, int)]
         for bc in bcs:
-            dofs, owned = bc.dof_indices()
+            dofs = bc.dof_indices()[0]  # its count of those owned is too high in DOLFINx 0.9
             for mask, spaces, ranges in zip(masks, self._spaces, self._ranges, strict=True):
                 for k, space in spaces.items():
                     if space.contains(bc.function_space):
@@ -197,7 +197,8 @@ class _Filler:
             for (i, _), (form, _) in self._fused.items():
                 test, trial = form._cpp_object.function_spaces
                 if test is trial and test.contains(bc.function_space):
-                    diagonal.append(self._ranges[0][i].start + dofs[:owned])
+                    owned = test.dofmap.index_map.size_local * test.dofmap.index_map_bs
+                    diagonal.append(self._ranges[0][i].start + dofs[dofs < owned])
         return Constraints(masks[0], masks[1], np.concatenate(diagonal))
 
 

@@ -20,12 +20,16 @@ from dolfinx_aa.jit import cache
 
 
 class Worker:
-    """Runs jobs one after another. Starting it raises OSError if no process can be made."""
+    """Runs jobs one after another. Starting it raises OSError if no process can be made.
+
+    Attributes:
+        finished: The jobs that were done when `is_idle` last looked.
+    """
 
     def __init__(self) -> None:
         paths = os.pathsep.join([str(Path(__file__).parents[2]), *filter(None, sys.path)])
         settings = {"DOLFINX_AA_CACHE_DIR": str(cache.directory()), "PYTHONPATH": paths}
-        self._owner, self._submitted, self._finished = os.getpid(), 0, 0
+        self._owner, self._submitted, self.finished = os.getpid(), 0, 0
         self._process = subprocess.Popen(
             [sys.executable, "-c", f"import {__name__} as module; module.work()"],
             stdin=subprocess.PIPE,
@@ -52,8 +56,8 @@ class Worker:
         """Whether nothing more will come of the jobs so far. A forked child has no worker."""
         if os.getpid() != self._owner or self._process.poll() is not None:
             return True
-        self._finished += len(self._answers.read(4096) or b"")
-        return self._finished >= self._submitted
+        self.finished += len(self._answers.read(4096) or b"")
+        return self.finished >= self._submitted
 
     def stop(self) -> None:
         """End it and its compiler at once."""

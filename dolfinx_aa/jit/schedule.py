@@ -45,6 +45,7 @@ class Schedule:
         self._in_sight, self.refusals, self._is_due = 0.0, 0, False
         self._has_free_core = not is_immediate and _has_free_core(ranks)
         self.is_earned, self._spent, self._has_solved = is_immediate, 0.0, False
+        self._last_seconds, self._taken = 0.0, 0
 
     @property
     def is_starting(self) -> bool:
@@ -71,7 +72,7 @@ class Schedule:
 
     def book(self, seconds: float) -> None:
         """Take the time of a solve. Collective."""
-        self._has_solved = True
+        self._has_solved, self._last_seconds = True, seconds
         if not self.is_earned:
             self._spent += seconds
             self.is_earned = self._is_due = self._ranks.any(self._spent > tuning.SET_UP_PATIENCE)
@@ -94,12 +95,21 @@ class Schedule:
             is_due = _Process.seconds > tuning.COMPILE_PATIENCE * len(self._wishes)
         is_due = is_due or self._wishes.keys() <= _Process.released
         if not self._ranks.any(is_due and self._ranks.rank == 0):
+            self._is_due |= self._ranks.any(self._has_some_worth_taking())
             return
         _Process.released.update(self._wishes)
         self._wishes, self._is_due = {}, True
         if _Process.worker is not None and _Process.worker.is_idle():
             _Process.worker.stop()
             _Process.worker, _Process.submitted = None, set()
+
+    def _has_some_worth_taking(self) -> bool:
+        """A long solve should not wait for the last library, when the first are ready."""
+        worker = _Process.worker
+        if worker is None or self._last_seconds < tuning.BACKGROUND_PATIENCE:
+            return False
+        is_new, self._taken = worker.finished != self._taken, worker.finished
+        return is_new
 
     def admit(self, name: str, is_missing: bool, build: Callable[[], object]) -> None:
         """Raise `Deferred` on all ranks unless this library may be built now."""
