@@ -146,8 +146,11 @@ RUN_OFF_GROWTH, RUN_OFF_DROP = 1e6, 1e-3
 ARMIJO, BACKTRACKS = 1e-4, 10
 """The usual sufficient decrease, and the halvings tried, in our own line search."""
 
+PLAIN_UNKNOWNS = 5000
+"""Below this, Python is much of a solve on the stock kernels, and a false start is cheap."""
+
 PLAIN_STEPS = 16
-"""Newton's steps in compiled code. A solve that needs more is in some trouble."""
+"""Newton's steps with no watch kept on them. A solve that needs more is in some trouble."""
 
 RESCUE_PATIENCE, RESCUE_GAIN = 3, 0.9
 """After Newton fails, our line search goes on until this many steps in a row have contracted by
@@ -263,8 +266,11 @@ SET_UP_PATIENCE, SET_UP_IN_SIGHT = 0.04, 0.012
 """Seconds of solving, spent or expected of one solve, before cached kernels are looked for, loaded
 and checked. That takes a few milliseconds, and a first solve takes longer than most."""
 
-BACKGROUND_PATIENCE = 0.1
+BACKGROUND_PATIENCE = 0.3
 """Seconds of solving, spent or in sight, that are worth a second process on a free core."""
+
+LONG_SOLVE = 0.1
+"""Seconds of one solve that are worth taking up some libraries while others are still compiling."""
 
 COMPILE_PATIENCE, USUAL_LIBRARIES = 3.0, 4
 """With no core free, a library of about 0.7 s is built after this many seconds of solving, so a

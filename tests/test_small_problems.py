@@ -1,4 +1,4 @@
-"""Newton's loop exists in Python and in C. Both are held to each other, and to DOLFINx's."""
+"""The short loops of small problems are held to the full one, and to DOLFINx's Newton."""
 
 from mpi4py import MPI
 
@@ -20,6 +20,7 @@ from drivers import (
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from dolfinx_aa import tuning
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit.native import Native
 from dolfinx_aa.linalg.band import BandedLU, band_of
@@ -58,7 +59,11 @@ def was_compiled(result):
 
 def assert_same_iterates(compiled, interpreted):
     assert any(map(was_compiled, compiled)) and not any(map(was_compiled, interpreted))
-    for ours, theirs in zip(compiled, interpreted, strict=True):
+    assert_same_norms(compiled, interpreted)
+
+
+def assert_same_norms(results, others):
+    for ours, theirs in zip(results, others, strict=True):
         assert (ours.reason, ours.newton_iterations) == (theirs.reason, theirs.newton_iterations)
         np.testing.assert_allclose(
             ours.residual_norms, theirs.residual_norms, 1e-5, 1e-11 * ours.residual_norms[0]
@@ -130,6 +135,30 @@ def test_compiled_code_follows_new_conditions_and_leaves_a_failure_to_python():
     with pytest.raises(RuntimeError, match="NaN"):
         solver.solve(problem.u)
     assert np.array_equal(problem.u.x.array, before)
+
+
+@pytest.mark.parametrize("criterion", ["residual", "incremental"])
+@pytest.mark.parametrize("build", BUILDS)
+def test_the_short_loop_on_stock_kernels_takes_the_full_ones_iterates(
+    build, criterion, monkeypatch
+):
+    monkeypatch.setattr(tuning, "SET_UP_PATIENCE", np.inf)
+    monkeypatch.setattr(tuning, "SET_UP_IN_SIGHT", np.inf)
+
+    def run():
+        problem = build()
+        solver = solver_for(problem, fused=False, reproducible=False)
+        solver.convergence_criterion, solver.rtol = criterion, 1e-8
+        results = march(problem, lambda: solver.solve(problem.u) and solver.result)
+        return problem.u, results, solver._solver._memory.plain._is_ready
+
+    u, short, was_short = run()
+    monkeypatch.setattr(tuning, "PLAIN_UNKNOWNS", 0)
+    twin, full, was_short_again = run()
+    assert was_short and not was_short_again
+    assert_same_norms(short, full)
+    assert_same_answer(u, twin, 1e-11)
+    assert_same_answer(u, reference(build))
 
 
 def factored(matrix, pattern):

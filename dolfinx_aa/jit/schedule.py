@@ -106,7 +106,7 @@ class Schedule:
     def _has_some_worth_taking(self) -> bool:
         """A long solve should not wait for the last library, when the first are ready."""
         worker = _Process.worker
-        if worker is None or self._last_seconds < tuning.BACKGROUND_PATIENCE:
+        if worker is None or self._last_seconds < tuning.LONG_SOLVE:
             return False
         is_new, self._taken = worker.finished != self._taken, worker.finished
         return is_new

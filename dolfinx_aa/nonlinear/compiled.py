@@ -31,6 +31,17 @@ class Solved(NamedTuple):
     residual_norms: list[float]
 
 
+def is_plain(request: Request) -> bool:
+    """Whether Newton's full steps may be taken with nobody looking on."""
+    return request.test is None and request.full_step_below > 0 and not request.is_watched
+
+
+def has_run_off(norms: list[float], start_size: float, size: float) -> bool:
+    """Whether a singular Jacobian may have thrown x from one size to the other."""
+    drop = min(tuning.RUN_OFF_DROP * norms[0], min(norms) / tuning.RUN_OFF_DROP)
+    return size > tuning.RUN_OFF_GROWTH * start_size and not norms[-1] <= drop
+
+
 class CompiledNewton:
     """Takes over once a solve in Python has shown that all its parts are compiled."""
 
@@ -55,8 +66,7 @@ class CompiledNewton:
 
     def solve(self, problem: Problem, request: Request, x: np.ndarray, limit: int) -> Solved | None:
         """None unless plain steps from x, at most ``limit``, meet the script's test."""
-        is_plain = request.test is None and request.full_step_below > 0 and not request.is_watched
-        if self._loop is None or not is_plain or not self._loop.suits(problem):
+        if self._loop is None or not is_plain(request) or not self._loop.suits(problem):
             return None
         return self._loop.solve(problem, request, x, limit)
 
@@ -121,10 +131,7 @@ class _Loop:
         tally.form_evaluations += residuals
         tally.jacobian_assemblies += jacobians
         tally.linear_iterations += solves
-        has_fallen = norms[-1] <= min(
-            tuning.RUN_OFF_DROP * norms[0], min(norms) / tuning.RUN_OFF_DROP
-        )
-        if reason is None or (size > tuning.RUN_OFF_GROWTH * start_size and not has_fallen):
+        if reason is None or has_run_off(norms, start_size, size):
             return None
         return Solved(reason, count, self._x, self._residual, self._taken, norms)
 

@@ -1,10 +1,11 @@
 """What a solve has done so far."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from dolfinx_aa.nonlinear.request import Norms, Request, Status
+from dolfinx_aa.nonlinear.request import Norms, Status
 from dolfinx_aa.problem.problem import Iterate
 from dolfinx_aa.result import Reason
 
@@ -27,8 +28,10 @@ class History:
         rationale: Why the solve took the way that it did.
     """
 
-    def __init__(self, request: Request, limit: int, incoming: np.ndarray) -> None:
-        self._monitor, self._limit = request.monitor, limit
+    def __init__(
+        self, monitor: Callable[[Status], Reason | None] | None, limit: int, incoming: np.ndarray
+    ) -> None:
+        self._monitor, self._limit = monitor, limit
         self.residual_norms: list[float] = []
         self.operators: list[str] = []
         self.last_finite, self.rationale = incoming, ""

@@ -5,14 +5,17 @@ from time import perf_counter
 
 import numpy as np
 
+from dolfinx_aa import tuning
 from dolfinx_aa.nonlinear.compiled import Solved
 from dolfinx_aa.nonlinear.conclusion import Outcome
 from dolfinx_aa.nonlinear.history import History, Stopped
 from dolfinx_aa.nonlinear.loop import CHEAP, Loop
+from dolfinx_aa.nonlinear.polish import polish
 from dolfinx_aa.nonlinear.request import Request
 from dolfinx_aa.nonlinear.state import Memory, Solve
 from dolfinx_aa.preconditioners.banded import BandedJacobian
-from dolfinx_aa.problem.problem import Problem
+from dolfinx_aa.preconditioners.jacobian import UserJacobian
+from dolfinx_aa.problem.problem import Iterate, Problem
 from dolfinx_aa.result import Reason, Result, Timings
 
 
@@ -31,13 +34,15 @@ def run(
     ranks, layout, tally, options = problem.ranks, problem.layout, problem.tally, memory.options
     reductions, exchanges = ranks.reductions, layout.exchanges
     waited, selector = problem.communication_seconds, memory.selector
-    history, solved = History(request, options.max_sub_it, incoming), None
+    history, solved = History(request.monitor, options.max_sub_it, incoming), None
     is_free = options.depth is None and options.predictor is None and request.damping == 1
     is_free = is_free and not request.wants_iterates
     if is_free and selector.begin_with_newton(problem, memory.start_mode.steps * (not is_starting)):
         memory.predictor.skip()
         if isinstance(selector.newtons, BandedJacobian):
             solved = memory.compiled.solve(problem, request, incoming, options.max_sub_it)
+        elif isinstance(selector.newtons, UserJacobian):
+            solved = _solve_plainly(problem, request, memory, selector.newtons, incoming)
     if solved:
         reason, count = _take(problem, memory, history, solved)
     else:
@@ -70,10 +75,28 @@ def run(
     )
 
 
+def _solve_plainly(
+    problem: Problem, request: Request, memory: Memory, users: UserJacobian, incoming: np.ndarray
+) -> Solved | None:
+    limit = min(memory.options.max_sub_it, tuning.PLAIN_STEPS)
+    if not (found := memory.plain.solve(problem, request, users, incoming, limit)):
+        return None
+    start, solved = found
+    if not solved.iterations:
+        return solved
+    history = History(None, limit, solved.x)  # the monitor is told afterwards
+    history.recount(solved.residual_norms, [])
+    memory.selector.adopt_newtons()
+    solve, end = Solve(problem, request, memory, start, history), Iterate(solved.x, solved.residual)
+    end = polish(solve, end, solved.residual_norms[-1], solved.last_step)
+    return solved._replace(x=end.x, residual=end.residual)
+
+
 def _take(problem: Problem, memory: Memory, history: History, solved: Solved) -> tuple[Reason, int]:
-    """Book a solve that compiled code has made."""
+    """Book a solve that plain steps have made."""
+    assert memory.selector.newtons is not None
     norms, count = solved.residual_norms, solved.iterations
-    history.recount(norms, [BandedJacobian.name, "newton"][: len(norms) - 1])
+    history.recount(norms, [memory.selector.newtons.name, "newton"][: len(norms) - 1])
     history.justify(CHEAP)
     if count:
         memory.start_mode.learn(norms[1] / norms[0], count, None)
@@ -106,9 +129,11 @@ def _iterate(
         if end.newton_x is not x:  # a later iterate was no better
             history.residual_norms.append(problem.ranks.norm(end.newton_residual))
         x, residual = end.newton_x, end.newton_residual
-        banded = memory.selector.newtons
-        if isinstance(banded, BandedJacobian) and memory.selector.current is banded:
-            memory.compiled.prepare(problem, banded)
+        newtons = memory.selector.newtons
+        if isinstance(newtons, BandedJacobian) and memory.selector.current is newtons:
+            memory.compiled.prepare(problem, newtons)
+        elif isinstance(newtons, UserJacobian):
+            memory.plain.prepare(problem, request, history.residual_norms[: count + 1])
     problem.bring_user_state_to(x)
     problem.callbacks.store(x, residual)
     return reason, count

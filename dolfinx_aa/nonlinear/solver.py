@@ -12,6 +12,7 @@ from dolfinx_aa.jit.schedule import Schedule
 from dolfinx_aa.nonlinear.compiled import CompiledNewton
 from dolfinx_aa.nonlinear.count import NewtonCount
 from dolfinx_aa.nonlinear.fronts import FrontWatch
+from dolfinx_aa.nonlinear.plain import PlainNewton
 from dolfinx_aa.nonlinear.predictor import Predictor
 from dolfinx_aa.nonlinear.request import Request
 from dolfinx_aa.nonlinear.rounding import Rounding
@@ -171,5 +172,6 @@ def _memory(problem: Problem, options: Options, petsc_options: dict[str, Any]) -
         NewtonCount(),
         FrontWatch(),
         CompiledNewton(),
+        PlainNewton(),
         None if options.norm is None else matrix_of("norm"),
     )

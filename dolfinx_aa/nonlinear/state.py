@@ -6,6 +6,7 @@ from dolfinx_aa.nonlinear.compiled import CompiledNewton
 from dolfinx_aa.nonlinear.count import NewtonCount
 from dolfinx_aa.nonlinear.fronts import FrontWatch
 from dolfinx_aa.nonlinear.history import History
+from dolfinx_aa.nonlinear.plain import PlainNewton
 from dolfinx_aa.nonlinear.predictor import Predictor
 from dolfinx_aa.nonlinear.request import Request
 from dolfinx_aa.nonlinear.rounding import Rounding
@@ -30,6 +31,7 @@ class Memory:
     count: NewtonCount
     fronts: FrontWatch
     compiled: CompiledNewton
+    plain: PlainNewton
     norm: FormMatrix | None
 
     def destroy(self) -> None:

@@ -38,12 +38,20 @@ class UserJacobian(KeptKsp):
         try:
             return super().apply(problem, residual, rtol)
         except Breakdown:
-            if problem.callbacks.is_direct:  # a factor that has failed may fail on every matrix
-                ksp = problem.callbacks.ksp
-                operators = ksp.getOperators()
-                ksp.getPC().reset()
-                ksp.setOperators(*operators)
+            if problem.callbacks.is_direct:
+                _drop_factor(problem.callbacks.ksp)
             raise
+
+    def newton_step(self, problem: Problem, point: Iterate) -> np.ndarray:
+        """`build` and `apply` for a direct solver, without measuring what they cost."""
+        with problem.timing_operator():
+            self.build(problem, point)
+            try:
+                solve, ksp = self._solver(problem), problem.callbacks.ksp
+                return -solve(problem, ksp, point.newton_residual, must_converge=False)
+            except Breakdown:
+                _drop_factor(problem.callbacks.ksp)
+                raise
 
     def leftover(self, problem: Problem, rtol: float) -> float:
         callbacks = problem.callbacks
@@ -61,6 +69,13 @@ class UserJacobian(KeptKsp):
             return self._solved(problem, residual, must_converge=False)
         finally:
             ksp.setTolerances(rtol=own_tolerance)
+
+
+def _drop_factor(ksp: Any) -> None:
+    """One that has failed may fail on every matrix."""
+    operators = ksp.getOperators()
+    ksp.getPC().reset()
+    ksp.setOperators(*operators)
 
 
 def _direct(pc: Any, costs: UnitCosts) -> Quote:

@@ -91,9 +91,12 @@ class KeptKsp(Preconditioner):
         self._is_kept = self._is_set_up = False
         return None
 
+    def _solver(self, problem: Problem) -> LinearSolve:
+        self._solve = self._solve or LinearSolve(problem.callbacks.vector)
+        return self._solve
+
     def _solved(self, problem: Problem, residual: np.ndarray, must_converge: bool) -> np.ndarray:
         ksp, began = self._ksp(problem), perf_counter()
-        self._solve = self._solve or LinearSolve(problem.callbacks.vector)
-        step = -self._solve(problem, ksp, residual, must_converge)
+        step = -self._solver(problem)(problem, ksp, residual, must_converge)
         self._costs.book_solve(problem, ksp, perf_counter() - began, self._is_kept)
         return step

@@ -149,6 +149,10 @@ class Selector:
             self.amplification, self._lost_to_rival = 1 / (tuning.DIAGONAL_DAMPING * share), 0.0
         return choice
 
+    def adopt_newtons(self) -> None:
+        """`newtons` has been built from outside, and is now the one in use."""
+        self.current, self.built_at = self.newtons, None
+
     def bar(self, failed: Preconditioner) -> bool:
         """Set one aside for some solves. Return False if nothing could take its place."""
         if self._pinned or isinstance(failed, UserJacobian):
