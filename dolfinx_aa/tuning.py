@@ -209,6 +209,10 @@ EXPLICIT_BACKOFF, JACOBIAN_BACKOFF, NEWTON_BACKOFF = (4, 64), (32, 1024), (1, 4)
 """The first and the longest wait, in solves, after a choice has failed. A diagonal or an
 accelerated start is cheap to try again, and a matrix is not."""
 
+GUARD_MARGIN, GUARD_PATIENCE, GUARD_BACKOFF = 1.2, 2.0, (24, 1024)
+"""What solves take beyond this factor over Newton's adds up; the margin is for noise. After a loss
+of so many solves, Newton's steps run alone for long enough to make that a tenth of the time."""
+
 FIRST_FORCING, LOOSEST_FORCING, TIGHTEST_FORCING = 0.01, 0.1, 1e-5
 """Tolerances of a solve with a kept Jacobian. Single precision sets the last."""
 

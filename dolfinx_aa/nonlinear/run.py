@@ -37,7 +37,8 @@ def run(
     history, solved = History(request.monitor, options.max_sub_it, incoming), None
     is_free = options.depth is None and options.predictor is None and request.damping == 1
     is_free = is_free and not request.wants_iterates
-    if is_free and selector.begin_with_newton(problem, memory.start_mode.steps * (not is_starting)):
+    steps = memory.start_mode.steps * (not is_starting)
+    if is_newtons := is_free and selector.begin_with_newton(problem, steps):
         memory.predictor.skip()
         if isinstance(selector.newtons, BandedJacobian):
             solved = memory.compiled.solve(problem, request, incoming, options.max_sub_it)
@@ -49,6 +50,8 @@ def run(
         reason, count = _iterate(problem, request, memory, history, incoming)
     if reason.converged and count:
         problem.callbacks.report_linear_success()
+        if is_free:
+            selector.time(problem, (perf_counter() - began) / count, is_newtons)
     selector.finish(problem, reason.converged)
 
     seconds, waited = perf_counter() - began, problem.communication_seconds - waited

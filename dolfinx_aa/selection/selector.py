@@ -1,5 +1,6 @@
 """Holds the preconditioner in use, and the record from which `rules` changes it."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from dolfinx_aa.problem.problem import Iterate, Problem
 from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual
 from dolfinx_aa.selection import rules
 from dolfinx_aa.selection.costs import size_of, unit_costs
+from dolfinx_aa.selection.guard import Guard
 
 
 class Observation(NamedTuple):
@@ -69,6 +71,7 @@ class Selector:
         self._costs, self._priced_evaluator = unit_costs(size_of(evaluator)), evaluator.name
         self._residual_meter, self._assembly_meter, self._solves = Meter(), Meter(), 0
         self._newtons_choices: dict[tuple[float, bool], Preconditioner | None] = {}
+        self._guard, self._newton_step = Guard(), math.inf
         self.newtons: Preconditioner | None = None
         self._backoffs = {
             each: rules.Backoff(
@@ -85,6 +88,7 @@ class Selector:
         No steps at all stand for a solver that has too little work yet to try anything else.
         """
         self._users_only, self.built_at = problem.callbacks.has_null_space(), None
+        steps *= not self._guard.is_on
         key = steps, problem.callbacks.is_direct
         if self._pinned or self._users_only:
             return False
@@ -92,6 +96,9 @@ class Selector:
             self._traits = self._traits._replace(needs_entries=True, needs_users_bits=False)
             self._price(problem)
             self._newtons_choices[key] = rules.for_newton_alone(steps, self._costs, self._prices)
+            self._newton_step = min(
+                rules.newton_step_cost(self._costs, p) for p in self._prices.values()
+            )
         self.newtons = self._newtons_choices[key]
         return self.newtons is not None
 
@@ -235,6 +242,15 @@ class Selector:
             if not self.current.is_jacobian and self.built_at is not None:
                 self.bar(self.current)
             self.current = None
+
+    def time(self, problem: Problem, seconds: float, was_newtons: bool) -> None:
+        """Take what a solve that was free to choose took, for each iteration of Newton's count."""
+        if problem.reads_clock and self._solves:  # the first one sets things up
+            cost = 1e9 * problem.ranks.max(seconds)
+            if was_newtons:
+                self._guard.book_newtons(cost)
+            else:
+                self._guard.book_other(cost, self._newton_step)
 
     def finish(self, problem: Problem, converged: bool) -> None:
         """A solve has ended."""
