@@ -7,10 +7,12 @@ import math
 from typing import NamedTuple
 
 from dolfinx_aa.linalg.fronts import Fronts
+from dolfinx_aa.linalg.ordering import DISSECTION_FLOPS
 
 _FLOP, _FRONT_ENTRY, _PIVOT, _MATRIX_ENTRY, _FACTOR_CALL = 0.016, 0.7, 70, 5, 60e3
 _FACTOR_ENTRY, _UNKNOWN, _SOLVE_CALL = 0.15, 12, 10e3
 _SYMMETRIC, _DOUBLE = 0.55, 1.75
+_DISSECTED_UNKNOWN = 12e3
 
 
 class Work(NamedTuple):
@@ -43,6 +45,10 @@ class Work(NamedTuple):
         flops = {2: 1.6 * entries**1.5, 3: 0.3 * entries * unknowns}.get(dimension, 12 * entries)
         fill = 1.2 * math.sqrt(flops * unknowns)
         return cls(unknowns, entries, flops, 2.5 * fill, fill)
+
+    def planning(self) -> float:
+        """The cost of the ordering, which matters only where it takes nested dissection."""
+        return _DISSECTED_UNKNOWN * self.unknowns * (self.flops > DISSECTION_FLOPS * self.entries)
 
     def solve(self, is_double: bool) -> float:
         """The cost of one solve."""

@@ -50,6 +50,7 @@ class FactoredJacobian(Preconditioner):
             if size > tuning.SPARE_BYTES + tuning.SPARE_BYTES_PER_ENTRY * costs.entries:
                 return None
         build, solve = costs.assembly + work.factorisation(is_double), work.solve(is_double)
+        build += 0.0 if self._work else work.planning()
         return Price(build, (costs.iteration + solve) / tuning.FRESH_DIGITS, solve)
 
     def build(self, problem: Problem, point: Iterate) -> None:
