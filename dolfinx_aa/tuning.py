@@ -13,6 +13,10 @@ SENSITIVE_ACCURACY = 1e-3
 """Later steps amplify the errors of a front, or of a step too nonlinear for anything but Newton.
 So those get this factor, which costs little beside their Jacobians."""
 
+STEP_ACCURACY = 0.1
+"""A further factor for each of Newton's steps beyond the usual number. The run may be near a
+blow-up, and a digit costs a fraction of such a step."""
+
 OVERSHOOT = 1.5
 """Newton ends between a loose tolerance and its square, so we aim at this power of it."""
 

@@ -116,3 +116,10 @@ def test_judge_sees_a_count_that_misleads_the_controller():
     record = judged("adaptive_front", fault, controller=Controller(5, 1.2, 0.8))
     counts = summary.counts([record])
     assert counts["within one"] == 0 and counts["over 10% off"] == 1
+
+
+@pytest.mark.serial
+def test_a_large_miss_of_the_dirichlet_data_does_not_hide_the_error_elsewhere():
+    """In units of 4e15, that miss is nearly all of the first residual, and one step removes it."""
+    record = run(562, COMM)
+    assert record.accuracy is Verdict.AGREES and not record.violations()

@@ -59,6 +59,7 @@ class Trial:
     settings: Settings
     controller: Controller | None
     priced_as_large: bool
+    is_reproducible: bool
 
     def __str__(self) -> str:
         p = self.problem
@@ -74,7 +75,10 @@ def kind_of(seed: int) -> str:
 
 
 def generate(seed: int, comm: Any) -> Trial:
-    """Any six rounds of the kinds give each kind each way in, with both prices."""
+    """Any six rounds of the kinds give each kind each way in, with both prices.
+
+    Every other six leave the plug-in to compile when it likes, and to choose by the clock.
+    """
     turn = sum(divmod(seed, len(KINDS)))
     way, rng = WAYS[turn % len(WAYS)], np.random.default_rng(seed)
     criterion = str(rng.choice(["residual", "increment", "either", "own test"], p=_CRITERIA[way]))
@@ -87,7 +91,8 @@ def generate(seed: int, comm: Any) -> Trial:
         problem.steps = 24
         target = draw.one_of(3, 4) + (criterion == "increment")
         controller = Controller(target, draw.between(1.1, 1.4), draw.between(0.5, 0.9))
-    return Trial(seed, kind_of(seed), problem, settings, controller, turn % 2 == 1)
+    is_reproducible = seed // (6 * len(KINDS)) % 2 == 0
+    return Trial(seed, kind_of(seed), problem, settings, controller, turn % 2 == 1, is_reproducible)
 
 
 _CRITERIA = {

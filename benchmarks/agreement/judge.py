@@ -61,7 +61,8 @@ class Judge:
         """Compare two solves from the same first guess."""
         root = self._root_of(stock)
         if not ours.converged:
-            if root is None:
+            # The critical-point line search can report success far from any root.
+            if root is None or not self._meets_tolerance(incoming, stock.u, root):
                 return Verdict.BOTH_FAILED
             moves, fails = self._sensitivity(incoming, root)
             if moves:

@@ -1,10 +1,12 @@
 """Marches one problem with the plug-in, and with Newton beside it."""
 
 import gc
+import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from dolfinx import log
@@ -67,6 +69,8 @@ def run(seed: int, comm: Any, plugin: bool = True) -> Record:
         stack.enter_context(np.errstate(all="ignore"))  # failed solves leave overflows behind
         stack.callback(log.set_log_level, log.get_log_level())
         log.set_log_level(log.LogLevel.ERROR)  # NewtonSolver warns of each failure
+        if not trial.is_reproducible:
+            stack.enter_context(patch.dict(os.environ, DOLFINX_AA_REPRODUCIBLE="0"))
         if plugin and trial.priced_as_large:
             from dolfinx_aa.selection.costs import priced_as_large_3d
 

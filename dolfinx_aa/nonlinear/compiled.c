@@ -19,7 +19,7 @@ typedef struct {
       step_stol, divergence, full_step_below, longest_step;
   double accuracy, most_steps, rounding, stalled, fast, luck;
 } Request;
-typedef struct { double count, steps, residuals, jacobians, solves, start_size, size; } Outcome;
+typedef struct { double count, steps, residuals, jacobians, solves, start_size, size, lifted; } Outcome;
 enum { UNUSUAL, BY_RESIDUAL, BY_INCREMENT };
 
 static void run(const Call* call, word count) {
@@ -60,6 +60,8 @@ static double evaluate(const Newton* p, Outcome* out, int* has_jacobian) {
     ROLLED (word i = 0; i < p->size; ++i)
       ROLLED (word e = p->starts[i]; e < p->starts[i + 1]; ++e)
         p->residual[i] += p->values[e] * p->gap[p->columns[e]];
+    ROLLED (word k = 0; k < p->constrained; ++k) p->residual[p->constrained_at[k]] = 0;
+    out->lifted = norm(p->residual, p->size);
   }
   ROLLED (word k = 0; k < p->constrained; ++k)
     p->residual[p->constrained_at[k]] = -p->gap[p->constrained_at[k]];
@@ -117,8 +119,8 @@ static int iterate(const Newton* p, const Request* r, Outcome* out) {
 /* As polish.py. Gives 0 where that would go back to the iterate before. */
 static int polish(const Newton* p, const Request* r, Outcome* out) {
   double now = p->norms[(word)out->steps];
-  const double bound = r->luck * now;
-  while ((p->fields > 1 || now > r->accuracy * p->norms[0]) && out->steps < r->most_steps) {
+  const double bound = r->luck * now, first = out->lifted < 0 ? p->norms[0] : out->lifted;
+  while ((p->fields > 1 || now > r->accuracy * first) && out->steps < r->most_steps) {
     solve(p, out);
     double sums[p->fields][4];
     memset(sums, 0, sizeof sums);
@@ -145,7 +147,7 @@ static int polish(const Newton* p, const Request* r, Outcome* out) {
 int follow_newton(const Newton* p, const Request* r, Outcome* out) {
   memcpy(p->x, p->start, sizeof(double) * p->size);
   ROLLED (word k = 0; k < p->constrained; ++k) p->start[p->constrained_at[k]] = p->data[k];
-  *out = (Outcome){.start_size = norm(p->start, p->size)};
+  *out = (Outcome){.start_size = norm(p->start, p->size), .lifted = -1};
   const int reason = iterate(p, r, out);
   return reason && out->count && !polish(p, r, out) ? UNUSUAL : reason;
 }

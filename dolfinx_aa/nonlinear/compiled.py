@@ -83,7 +83,7 @@ class _Loop:
         self._start, self._x, self._taken, gap = np.zeros((4, layout.size))
         self._residual = lu.residual
         self._data, self._norms = np.zeros(self._constrained.size), np.zeros(tuning.PLAIN_STEPS + 1)
-        self._request, self._outcome = np.zeros(17), np.zeros(7)
+        self._request, self._outcome = np.zeros(17), np.zeros(8)
         limits = tuning.STALLED, tuning.FAST_CONTRACTION, tuning.WITHIN_LUCK
         self._request[-4:] = tuning.IDLE_ULPS * layout.eps, *limits
         self._constants, calls = list(jacobian.constants), []
@@ -124,7 +124,7 @@ class _Loop:
         limit, accuracy = min(limit, tuning.PLAIN_STEPS), polished_accuracy(request)
         self._request[:-4] = min(request.max_it, limit), *request.numbers, accuracy, limit
         began, reason = perf_counter(), _REASONS[self._follow()]
-        *counts, start_size, size = self._outcome.tolist()
+        *counts, start_size, size, _ = self._outcome.tolist()
         count, steps, residuals, jacobians, solves = map(int, counts)
         tally, norms = problem.tally, self._norms[: steps + 1].tolist()
         tally.operator_seconds += perf_counter() - began

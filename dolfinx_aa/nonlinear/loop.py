@@ -148,6 +148,10 @@ class Loop:
         is_hard = has_jacobian and self._memory.start_mode.is_strongly_nonlinear
         is_sensitive = self._has_front or is_hard or path.norms.iteration > 0
         accuracy = accuracy_for(self._request, path.accepted is not None, is_sensitive)
+        if not path.accepted:
+            accuracy *= tuning.STEP_ACCURACY ** max(
+                path.norms.iteration - tuning.USUAL_NEWTON_STEPS, 0
+            )
         damping, retreats = 1.0 if has_jacobian else self._request.damping, 0
         while self._selector.current is not None or self._build(point):
             run = Run(

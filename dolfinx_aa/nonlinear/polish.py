@@ -23,6 +23,8 @@ def polish(solve: Solve, point: Iterate, norm: float, step: np.ndarray) -> Itera
     """
     problem, layout, history = solve.problem, solve.problem.layout, solve.history
     accuracy, first = polished_accuracy(solve.request), history.residual_norms[0]
+    if solve.start.origin is not None:  # the miss in the Dirichlet rows has units of its own
+        first = problem.ranks.norm(solve.start.residual)
     selector, bound = solve.memory.selector, tuning.WITHIN_LUCK * norm
     while point.origin is None and (layout.count > 1 or norm > accuracy * first):
         if history.share_used >= 1 or len(history.residual_norms) > tuning.PLAIN_STEPS:
