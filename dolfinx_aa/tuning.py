@@ -280,9 +280,9 @@ BACKGROUND_PATIENCE = 0.3
 LONG_SOLVE = 0.1
 """Seconds of one solve that are worth taking up some libraries while others are still compiling."""
 
-COMPILE_PATIENCE, USUAL_LIBRARIES = 3.0, 4
-"""With no core free, a library of about 0.7 s is built after this many seconds of solving, so a
-run loses at most a fifth. One solve that outlasts that for all the usual ones waits for them."""
+COMPILE_PATIENCE, USUAL_BUILD, USUAL_LIBRARIES = 3.0, 0.7, 4
+"""With no core free, this many seconds of solving earn the seconds of one usual build, so a run
+loses at most a fifth. One solve that outlasts that for all the usual libraries waits for them."""
 
 CACHE_BYTES = 256e6
 """Room for thousands of kernels. Beyond it, those used longest ago are removed."""

@@ -5,9 +5,14 @@ import os
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
+
+from dolfinx_aa import tuning
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.jit import Deferred, schedule
 
 pytestmark = [pytest.mark.serial, pytest.mark.real]
 JOB = """
@@ -79,6 +84,32 @@ def test_kernels_from_the_background_are_taken_up_and_kept(tmp_path):
 def test_with_no_free_core_all_ranks_compile_between_two_solves(tmp_path):
     evaluators, worker = run(tmp_path, 1, 0, 0.02, launcher=("mpiexec", "-n", "2"))
     assert evaluators[0] == "stock" and evaluators[-1] == "fused" and worker is None
+
+
+def test_with_no_free_core_libraries_are_earned_one_by_one(monkeypatch):
+    """Or a script that is shorter than the wait for all of them would never get any."""
+    for name, value in {"seconds": 0.0, "waited": 0.0, "worker": None, "released": set()}.items():
+        monkeypatch.setattr(schedule._Process, name, value)
+    monkeypatch.setattr(tuning, "BACKGROUND_PATIENCE", NEVER)
+    waiting = schedule.Schedule(Collective(None), is_immediate=False)
+    waiting.expect(0.0, is_set_up=True)
+
+    def admitted_after(patiences, build=0.0):
+        waiting.book_wait(build)
+        waiting.book(patiences * tuning.COMPILE_PATIENCE + build)
+        waiting.is_due()
+        names = ""
+        for name in "abcde":
+            with suppress(Deferred):
+                waiting.admit(name, True, list)
+                names += name
+        return names
+
+    assert admitted_after(0) == admitted_after(0.9) == ""
+    assert admitted_after(0.2) == "a"
+    assert admitted_after(0.3, build=0.5 * tuning.USUAL_BUILD) == "a"
+    assert admitted_after(0.2) == "ab"
+    assert admitted_after(2, build=tuning.USUAL_BUILD) == "abcd"
 
 
 @needs_two_cores

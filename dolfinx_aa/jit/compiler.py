@@ -64,6 +64,8 @@ def load(ranks: Collective, identity: str, generate: Callable[[], str]) -> ctype
         builder = missing and wanted.index(name) == ranks.rank
         built = _share(ranks, _build(command, generate) if builder else None)
         _waits.append(perf_counter() - began)
+        if waiting:
+            waiting.book_wait(_waits[-1])
         if missing:
             content, problem, lasting = built[wanted.index(name)]
             try:

@@ -2,7 +2,8 @@
 
 A library that is not in the cache is refused as `Deferred`, so the solve goes on without it. It is
 built in the background where a core is free, and else once the solves have cost several times as
-much. The solver then asks for it again, between two solves and on all ranks together.
+much, one after another. The solver then asks for it again, between two solves and on all ranks
+together.
 """
 
 import os
@@ -26,6 +27,7 @@ class _Process:
     """What all solvers share, since a script may build a new one at every step."""
 
     seconds = 0.0  # spent in solves that lacked a library
+    waited = 0.0  # for the compiler in them, which is not part of that
     worker: "Worker | None" = None
     submitted: set[str] = set()
     released: set[str] = set()
@@ -45,7 +47,7 @@ class Schedule:
         self._in_sight, self.refusals, self._is_due = 0.0, 0, False
         self._has_free_core = not is_immediate and _has_free_core(ranks)
         self.is_earned, self._spent, self._has_solved = is_immediate, 0.0, False
-        self._last_seconds, self._taken = 0.0, 0
+        self._last_seconds, self._taken, self._waited = 0.0, 0, 0.0
 
     @property
     def is_starting(self) -> bool:
@@ -72,6 +74,7 @@ class Schedule:
 
     def book(self, seconds: float) -> None:
         """Take the time of a solve. Collective."""
+        seconds, self._waited = seconds - self._waited, 0.0
         self._has_solved, self._last_seconds = True, seconds
         if not self.is_earned:
             self._spent += seconds
@@ -81,6 +84,11 @@ class Schedule:
             self._submit()
             self._release_if_due()
 
+    def book_wait(self, seconds: float) -> None:
+        """Take the time for which the running solve has waited for the compiler."""
+        self._waited += seconds
+        _Process.waited += seconds
+
     def is_due(self) -> bool:
         """Whether to ask for the missing libraries again. Collective."""
         if self._wishes:
@@ -89,15 +97,15 @@ class Schedule:
         return is_due
 
     def _release_if_due(self) -> None:
-        if _Process.worker is not None:
-            is_due = _Process.worker.is_idle()
-        else:
-            is_due = _Process.seconds > tuning.COMPILE_PATIENCE * len(self._wishes)
-        is_due = is_due or self._wishes.keys() <= _Process.released
-        if not self._ranks.any(is_due and self._ranks.rank == 0):
+        count = len(self._wishes)
+        if not self._wishes.keys() <= _Process.released:
+            worker = _Process.worker
+            count = count * worker.is_idle() if worker else _libraries_earned()
+        if not (count := int(self._ranks.max(count * (self._ranks.rank == 0)))):
             self._is_due |= self._ranks.any(self._has_some_worth_taking())
             return
-        _Process.released.update(self._wishes)
+        # Those that are still needed after these will be asked for again.
+        _Process.released.update(list(self._wishes)[:count])
         self._wishes, self._is_due = {}, True
         if _Process.worker is not None and _Process.worker.is_idle():
             _Process.worker.stop()
@@ -135,6 +143,12 @@ class Schedule:
 def active() -> Schedule | None:
     """The schedule of the solve that is running, if there is one."""
     return _active.get()
+
+
+def _libraries_earned() -> int:
+    """How many more may be built in the foreground. One that was quick leaves room for the next."""
+    earned = _Process.seconds / tuning.COMPILE_PATIENCE - _Process.waited / tuning.USUAL_BUILD
+    return max(int(earned), 0)
 
 
 def _has_free_core(ranks: Collective) -> bool:
