@@ -161,6 +161,17 @@ def test_the_short_loop_on_stock_kernels_takes_the_full_ones_iterates(
     assert_same_answer(u, reference(build))
 
 
+def test_newtons_own_answer_costs_no_more_solves_if_no_field_is_hidden(monkeypatch):
+    monkeypatch.setattr(tuning, "SET_UP_PATIENCE", np.inf)
+    monkeypatch.setattr(tuning, "SET_UP_IN_SIGHT", np.inf)
+    problem = permeation()
+    solver = solver_for(problem, reproducible=False)
+    solver.convergence_criterion = "incremental"
+    results = march(problem, lambda: solver.solve(problem.u) and solver.result)
+    assert all(r.linear_iterations == r.newton_iterations for r in results[1:])
+    assert_same_answer(problem.u, reference(permeation))
+
+
 def factored(matrix, pattern):
     starts = np.append(0, np.cumsum(pattern.sum(axis=1)))
     lu = BandedLU(Native(Collective(None), *SOURCES), band_of(starts, np.nonzero(pattern)[1]))

@@ -4,9 +4,10 @@ import numpy as np
 
 from dolfinx_aa import tuning
 from dolfinx_aa.nonlinear import newton_step
-from dolfinx_aa.nonlinear.request import polished_accuracy
+from dolfinx_aa.nonlinear.request import accuracy_for, polished_accuracy
 from dolfinx_aa.nonlinear.state import Solve
 from dolfinx_aa.preconditioners.base import Breakdown
+from dolfinx_aa.preconditioners.jacobian import UserJacobian
 from dolfinx_aa.problem.problem import Iterate
 
 
@@ -26,6 +27,8 @@ def polish(solve: Solve, point: Iterate, norm: float, step: np.ndarray) -> Itera
     if solve.start.origin is not None:  # the miss in the Dirichlet rows has units of its own
         first = problem.ranks.norm(solve.start.residual)
     selector, bound = solve.memory.selector, tuning.WITHIN_LUCK * norm
+    if isinstance(selector.current, UserJacobian) and _passes_in_each_field(solve, point):
+        return point  # a solve by the user's solver is dear, and this is the script's own answer
     while point.origin is None and (layout.count > 1 or norm > accuracy * first):
         if history.share_used >= 1 or len(history.residual_norms) > tuning.PLAIN_STEPS:
             break
@@ -49,3 +52,8 @@ def polish(solve: Solve, point: Iterate, norm: float, step: np.ndarray) -> Itera
             break
         history.add(point := new, norm := new_norm)
     return point
+
+
+def _passes_in_each_field(solve: Solve, point: Iterate) -> bool:
+    left, first = solve.problem.layout.norms(point.residual, solve.start.residual)
+    return bool((left <= accuracy_for(solve.request, True, False) * first).all())
