@@ -97,11 +97,14 @@ class Schedule:
         return is_due
 
     def _release_if_due(self) -> None:
-        count = len(self._wishes)
-        if not self._wishes.keys() <= _Process.released:
-            worker = _Process.worker
-            count = count * worker.is_idle() if worker else _libraries_earned()
-        if not (count := int(self._ranks.max(count * (self._ranks.rank == 0)))):
+        if self._wishes.keys() <= _Process.released:
+            count = len(self._wishes)
+        elif _Process.worker is not None:
+            count = len(self._wishes) if _Process.worker.is_idle() else 0
+        else:
+            count = _libraries_earned()
+        count = int(self._ranks.max(count if self._ranks.rank == 0 else 0))  # the first decides
+        if not count:
             self._is_due |= self._ranks.any(self._has_some_worth_taking())
             return
         # Those that are still needed after these will be asked for again.
