@@ -16,9 +16,11 @@ from dolfinx_aa.preconditioners.ksp_costs import Quote, needs_coarse_levels
 from dolfinx_aa.preconditioners.linear import is_symmetric, set_field_splits
 from dolfinx_aa.problem.problem import Iterate, Problem
 
-# Hypre's advice for 3D. Against PETSc's defaults it is three times quicker, in set-up and solve.
-_BOOMERAMG = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "agg_nl": 1}
-_BOOMERAMG |= {"strong_threshold": 0.5}
+# Hypre's own defaults, with its advice of one aggressive level. PETSc's are up to eight times
+# slower: they coarsen less, and smooth twice as often.
+_BOOMERAMG: dict[str, Any] = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
+_BOOMERAMG |= {"relax_type_down": "l1-Gauss-Seidel", "relax_type_up": "backward-l1-Gauss-Seidel"}
+_BOOMERAMG |= {"no_CF": True, "agg_nl": 1}
 _numbers = itertools.count()
 
 
@@ -114,7 +116,7 @@ class MultigridJacobian(PetscKrylov):
         is_one = len(layout.functions) == 1 and layout.count == layout.functions[0].x.block_size
         if not (is_one and lumping.is_nodal(layout)):
             return None
-        return Quote(300, 30, 1.5 if layout.count == 1 else 8)
+        return Quote(250, 18, 1.5 if layout.count == 1 else 8)
 
     def _options(self, problem: Problem, matrix: Any) -> dict[str, Any]:
         return _multigrid(has_modes=bool(matrix.getNearNullSpace().handle))
@@ -128,7 +130,7 @@ class SplitJacobian(PetscKrylov):
     def _expected(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Quote | None:
         layout = problem.layout
         is_several = layout.functions and layout.count > layout.functions[0].x.block_size
-        return Quote(300, 40, 4) if is_several and lumping.is_nodal(layout) else None
+        return Quote(250, 25, 4) if is_several and lumping.is_nodal(layout) else None
 
     def _options(self, problem: Problem, matrix: Any) -> dict[str, Any]:
         each = _multigrid(has_modes=False) | {"ksp_type": "preonly"}
