@@ -77,6 +77,16 @@ class Collective:
         values[self.rank] = value
         return float(self.sum(values).max())
 
+    def in_place(self, values: np.ndarray, largest: bool = False) -> None:
+        """Replace values by their sums over ranks, or their largest. No Ctrl-C is raised here."""
+        if self.size > 1:
+            from mpi4py import MPI
+
+            start = perf_counter()
+            self.comm.Allreduce(MPI.IN_PLACE, values, MPI.MAX if largest else MPI.SUM)
+            self.seconds += perf_counter() - start
+            self.reductions += 1
+
     def on_this_node(self) -> int:
         """How many of the ranks share this one's machine."""
         name = platform.node()

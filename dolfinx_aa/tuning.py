@@ -243,7 +243,11 @@ SPARE_BYTES, SPARE_BYTES_PER_ENTRY = 20e6, 30
 DOLFINx take by themselves, and of what a mesh, a matrix and a Krylov basis add."""
 
 FACTOR_LIMITS = {2: (4, 2e6), 3: (2, 2e5)}
-"""By dimension, the ranks and unknowns up to which one rank's factor beats a distributed one."""
+"""By dimension, the ranks and unknowns up to which our factor is used. Every rank eliminates the
+whole interface, which on more ranks would be most of the work."""
+
+WIDE_INTERFACE = 1000
+"""Unknowns that ranks may share however small the problem: a front that takes milliseconds."""
 
 FACTOR_ENTRIES = 2e8
 """Matrix entries that are well within 32-bit indices."""

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit.native import Native
-from dolfinx_aa.linalg import factor, memory
+from dolfinx_aa.linalg import memory, sharing
 from dolfinx_aa.linalg.factor import PLAN_SOURCES, SOURCES, SparseLU
 from dolfinx_aa.linalg.fronts import Pattern
 
@@ -142,8 +142,8 @@ def test_a_pattern_is_planned_once_and_a_band_gets_no_wider():
 
 
 def test_refuses_a_factor_that_would_not_fit(monkeypatch):
-    monkeypatch.setattr(factor, "UNCHECKED_BYTES", 0)
-    monkeypatch.setattr(factor, "MEMORY_SHARE", 5e4 / memory.free_bytes())
+    monkeypatch.setattr(sharing, "UNCHECKED_BYTES", 0)
+    monkeypatch.setattr(sharing, "MEMORY_SHARE", 5e4 / memory.free_bytes())
     with pytest.raises(MemoryError, match="MB is free"):
         from_dense(neumann_laplacian(14) + np.eye(196), np.float64)
 

@@ -3,11 +3,12 @@
 
    An eliminated node becomes an element: the clique of its neighbours. A node's list holds its
    `elements` and then the nodes that it touches besides; an element's list holds its nodes. A dead
-   list has no length, and a node that is gone has no weight. */
-#define UNLINK(i) do { \
+   list has no length, and a node that is gone has no weight. The nodes from `own` on count
+   towards degrees, but are never eliminated. */
+#define UNLINK(i) if (i < own) do { \
     if (before[i] < 0) heads[degree[i]] = after[i]; else after[before[i]] = after[i]; \
     if (after[i] >= 0) before[after[i]] = before[i]; } while (0)
-#define LINK(i) do { \
+#define LINK(i) if (i < own) do { \
     before[i] = -1, after[i] = heads[degree[i]], heads[degree[i]] = i; \
     if (after[i] >= 0) before[after[i]] = i; } while (0)
 /* Each node heads a ring of those that are eliminated with it. */
@@ -33,18 +34,19 @@ static int32_t compact(int32_t size, int32_t* lists, int32_t end, int32_t* start
 }
 
 /* `total` is the sum of the weights. `heads` comes in as -1, and `work` and `mark` as zero. */
-void minimum_degree(int64_t size, int64_t total, const int32_t* starts, const int32_t* neighbours,
-                    const int32_t* weights, int64_t room, int32_t* lists, int32_t* heads,
-                    int32_t* work, int64_t* mark, int32_t* order) {
+void minimum_degree(int64_t size, int64_t own, int64_t total, const int32_t* starts,
+                    const int32_t* neighbours, const int32_t* weights, int64_t room, int32_t* lists,
+                    int32_t* heads, int32_t* work, int64_t* mark, int32_t* order) {
   int32_t *start = work, *length = work + size, *elements = work + 2 * size;
   int32_t *weight = work + 3 * size, *degree = work + 4 * size, *before = work + 5 * size;
   int32_t *after = work + 6 * size, *ring = work + 7 * size, *alike = work + 8 * size;
-  int32_t *hash = work + 9 * size, end = 0, lowest = 0, last = size;
+  int32_t *hash = work + 9 * size, end = 0, lowest = 0, last = own, staying = 0;
   ROLLED (int32_t i = 0; i < size; ++i) {
     /* A node that touches most others, such as a global multiplier, would be read at every step. */
     const int64_t count = starts[i + 1] - starts[i];
-    if (count * count > 100 * size) order[--last] = i, total -= weights[i];
-    else weight[i] = weights[i];
+    if (count * count <= 100 * size) weight[i] = weights[i];
+    else if (i < own) order[--last] = i;
+    total -= weights[i] - weight[i], staying += i < own ? 0 : weight[i];
     alike[i] = -1;
   }
   ROLLED (int32_t i = 0; i < size; ++i) {
@@ -55,7 +57,7 @@ void minimum_degree(int64_t size, int64_t total, const int32_t* starts, const in
     length[i] = end - start[i];
     LINK(i);
   }
-  for (int64_t stamp = 1, left = total; left;) {
+  for (int64_t stamp = 1, left = total; left > staying;) {
     while (heads[lowest] < 0) ++lowest;
     const int32_t p = heads[lowest];
     UNLINK(p);
@@ -95,7 +97,7 @@ void minimum_degree(int64_t size, int64_t total, const int32_t* starts, const in
       const int32_t kept_elements = kept;
       ROLLED (int32_t k = elements[i]; k < length[i]; ++k)
         if (weight[list[k]] > 0) outside += weight[list[k]], sum += list[kept++] = list[k];
-      if (!kept) {
+      if (!kept && i < own) {
         clique += weight[i], left += weight[i];
         MERGE(i, p);
         continue;
@@ -103,7 +105,7 @@ void minimum_degree(int64_t size, int64_t total, const int32_t* starts, const in
       list[kept] = list[kept_elements], list[kept_elements] = p; /* p, or an element of p's, left */
       elements[i] = kept_elements + 1, length[i] = kept + 1;
       if (outside < degree[i]) degree[i] = outside;
-      hash[i] = sum % (uint32_t)size, after[i] = alike[hash[i]], alike[hash[i]] = i;
+      if (i < own) hash[i] = sum % (uint32_t)size, after[i] = alike[hash[i]], alike[hash[i]] = i;
     }
     stamp += total + 1;
 

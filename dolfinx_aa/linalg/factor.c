@@ -1,6 +1,8 @@
 /* Multifrontal block LU. It follows dense.c. Each block of a front's pivots leaves -A₁₁⁻¹ in
    `inverses`, A₂₁ in `lower` and A₁₂ᵀ in `upper`. For a symmetric matrix the last two are one
-   array, and only the lower half of a front is kept up to date. */
+   array, and only the lower half of a front is kept up to date.
+
+   On several ranks the last front is the same on all, and takes the sum of what they leave over. */
 
 /* Add what a child has left over, whose rows and columns go to these increasing places. */
 APART void extend(real* front, int64_t stride, const real* from, const int32_t* places,
@@ -18,7 +20,7 @@ APART void extend(real* front, int64_t stride, const real* from, const int32_t* 
 /* Fronts come children first, so what the children leave over is on top of the stack. The matrix
    is held as in pairs.c. */
 void factorise(int64_t fronts, const int32_t* first, const int64_t* starts, const int32_t* borders,
-               const int32_t* parent, const int32_t* first_pair, const int32_t* rows,
+               Reduce reduce, const int32_t* parent, const int32_t* first_pair, const int32_t* rows,
                const double* pairs, const double* null, int64_t is_symmetric, int32_t* local,
                int32_t* places, int32_t* waiting, real* front, real* stack, real* inverses,
                real* lower, real* upper, char* dropped) {
@@ -27,7 +29,8 @@ void factorise(int64_t fronts, const int32_t* first, const int64_t* starts, cons
   for (int64_t f = 0, top = 0; f < fronts; ++f) {
     const int64_t pivots = first[f + 1] - first[f], border = starts[f + 1] - starts[f];
     const int64_t size = pivots + border, stride = size + TILE;
-    if (is_symmetric && size > PANEL) {
+    const int is_shared = reduce && f == fronts - 1;
+    if (is_symmetric && size > PANEL && !is_shared) {
       ROLLED (int64_t j = 0; j < size; ++j) {
         const int64_t from = j > 2 * TILE ? j - 2 * TILE : 0; /* tiles straddle the diagonal */
         memset(front + j * stride + from, 0, sizeof(real) * (stride - from));
@@ -35,18 +38,18 @@ void factorise(int64_t fronts, const int32_t* first, const int64_t* starts, cons
     } else memset(front, 0, sizeof(real) * size * stride);
     ROLLED (int64_t i = 0; i < pivots; ++i) local[first[f] + i] = i;
     ROLLED (int64_t i = 0; i < border; ++i) local[borders[starts[f] + i]] = pivots + i;
-    ROLLED (int64_t j = 0; j < pivots; ++j)
-      ROLLED (int64_t e = first_pair[first[f] + j]; e < first_pair[first[f] + j + 1]; ++e) {
-        if (!is_symmetric) front[local[rows[e]] * stride + j] = pairs[2 * e + 1];
-        front[j * stride + local[rows[e]]] = pairs[2 * e];
-      }
-
     while (top && parent[waiting[top - 1]] == f) {
       const int64_t child = waiting[--top], count = starts[child + 1] - starts[child];
       ROLLED (int64_t i = 0; i < count; ++i) places[i] = local[borders[starts[child] + i]];
       stack -= is_symmetric ? count * (count + 1) / 2 : count * count;
       extend(front, stride, stack, places, count, is_symmetric);
     }
+    if (is_shared) TOTAL(reduce, front, size * stride);
+    ROLLED (int64_t j = 0; j < pivots; ++j)
+      ROLLED (int64_t e = first_pair[first[f] + j]; e < first_pair[first[f] + j + 1]; ++e) {
+        if (!is_symmetric) front[local[rows[e]] * stride + j] += pairs[2 * e + 1];
+        front[j * stride + local[rows[e]]] += pairs[2 * e];
+      }
 
 #define ENTRY(i, j) (front + (j) * stride + (i))
     ROLLED (int64_t begin = 0; begin < pivots; begin += PANEL) {
@@ -81,13 +84,15 @@ INLINE void times_inverse(const real* inverse, int size, const real* x, real* ou
 /* Solve in place. `own` has room for the unknowns of one front. */
 __attribute__((noinline))
 void substitute(int64_t fronts, const int32_t* first, const int64_t* starts, const int32_t* borders,
-           const real* inverses, const real* lower, const real* upper, real* own, double* x) {
+                Reduce reduce, const real* inverses, const real* lower, const real* upper, real* own,
+                double* x) {
   FLUSH_DENORMALS;
   real part[2 * BLOCK];
   const real* fetched = lower;
   for (int64_t f = 0; f < fronts; ++f) {
     const int64_t pivots = first[f + 1] - first[f], size = pivots + starts[f + 1] - starts[f];
     const int32_t* border = borders + starts[f] - pivots;
+    if (f == fronts - 1) TOTAL(reduce, x + first[f], pivots);
     ROLLED (int64_t i = 0; i < pivots; ++i) own[i] = x[first[f] + i];
     ROLLED (int64_t i = pivots; i < size; ++i) own[i] = x[border[i]];
     ROLLED (int64_t d = 0; d < pivots; d += BLOCK) {
@@ -137,8 +142,8 @@ void substitute(int64_t fronts, const int32_t* first, const int64_t* starts, con
 
 /* The same in the matrix's own numbering and units. x is for work. */
 void solve(int64_t fronts, const int32_t* first, const int64_t* starts, const int32_t* borders,
-           const real* inverses, const real* lower, const real* upper, real* own, double* x,
-           const int64_t* order, const double* row_scales, const double* column_scales,
+           Reduce reduce, const real* inverses, const real* lower, const real* upper, real* own,
+           double* x, const int64_t* order, const double* row_scales, const double* column_scales,
            const double* rhs, double* solution) {
   const int64_t size = first[fronts];
   double unit = 1e-300; /* the right-hand side may lie beyond the range of `real` */
@@ -146,7 +151,8 @@ void solve(int64_t fronts, const int32_t* first, const int64_t* starts, const in
     x[i] = rhs[order[i]] * row_scales[i];
     unit = fabs(x[i]) > unit ? fabs(x[i]) : unit;
   }
+  LARGEST(reduce, &unit, 1);
   ROLLED (int64_t i = 0; i < size; ++i) x[i] *= 1 / unit;
-  substitute(fronts, first, starts, borders, inverses, lower, upper, own, x);
+  substitute(fronts, first, starts, borders, reduce, inverses, lower, upper, own, x);
   ROLLED (int64_t i = 0; i < size; ++i) solution[order[i]] = x[i] * unit * column_scales[i];
 }

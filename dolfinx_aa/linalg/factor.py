@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from dolfinx_aa.jit.native import Native, address
-from dolfinx_aa.linalg import memory
-from dolfinx_aa.linalg.fronts import Pattern, planned
+from dolfinx_aa.linalg.fronts import Fronts, Pattern, planned
 from dolfinx_aa.linalg.pairs import Pairs
+from dolfinx_aa.linalg.sharing import ALONE, Sharing
 
-PLAN_SOURCES = "linalg/fronts.c", "linalg/degree.c", "linalg/pairs.c"
+PLAN_SOURCES = "linalg/shared.h", "linalg/fronts.c", "linalg/degree.c", "linalg/pairs.c"
 SOURCES: dict[Any, tuple[str, ...]] = {
-    np.float32: ("linalg/single.h", "linalg/dense.c", "linalg/factor.c"),
-    np.float64: ("linalg/double.h", "linalg/dense.c", "linalg/factor.c"),
+    np.float32: ("linalg/single.h", "linalg/shared.h", "linalg/dense.c", "linalg/factor.c"),
+    np.float64: ("linalg/double.h", "linalg/shared.h", "linalg/dense.c", "linalg/factor.c"),
 }
 
 SKEW = 16
@@ -31,45 +31,51 @@ ERROR_MARGIN = 2.0
 SMALLEST_SINGLE = 1e-30
 """Beside a pivot below this, entries that matter underflow in single precision."""
 
-MEMORY_SHARE, UNCHECKED_BYTES = 0.8, 2**24
-"""The share of the free memory that a factor may take, and a size that is not worth asking for."""
-
 _PADDING = 64  # more than factor.c reaches past the end of a column or of the factor
 _PLAN_BYTES = 40  # for each entry, at the peak of planning
 
 
 class SparseLU:
-    """LU, or LDLᵀ if the matrix is symmetric, on one process. It pivots within blocks of 16.
+    """LU, or LDLᵀ if the matrix is symmetric. It pivots within blocks of 16. All is collective.
 
     In double precision, an equation whose pivot vanishes is dropped and an unknown is fixed at
     zero, which solves a singular system if it is consistent.
 
     Args:
         native: Has the functions of `PLAN_SOURCES`.
-        pattern: Where the entries are.
+        pattern: Where the entries are; on several ranks, those of a `Subdomain`.
         values: Typical entries, which show where the diagonal is missing.
+        sharing: Those ranks.
 
     Attributes:
         is_symmetric: Whether the last matrix was.
         dropped: The equations that were dropped from it, by their turn in the elimination.
+        is_singular: Whether there are any, on some rank.
 
     Raises:
         MemoryError: Here or in `factorise`, before taking more memory than is free.
     """
 
-    def __init__(self, native: Native, pattern: Pattern, values: np.ndarray) -> None:
-        _reserve(_PLAN_BYTES * len(values))
-        self.fronts = fronts = planned(native, pattern, values)
-        self._matrix = Pairs(native, pattern, fronts.order)
+    def __init__(
+        self, native: Native, pattern: Pattern, values: np.ndarray, sharing: Sharing = ALONE
+    ) -> None:
+        def plan() -> tuple[Fronts, Pairs]:
+            fronts = planned(native, pattern, values)
+            return fronts, Pairs(native, pattern, fronts.order, sharing)
+
+        fronts, self._matrix = sharing.with_room(_PLAN_BYTES * len(values), plan)
+        self.fronts, self._sharing, self._ranks = fronts, sharing, sharing.ranks
+        self._unknowns = self._ranks.total(len(fronts.order))
         # Addresses are taken once: on a small matrix that takes as long as a solve.
         arrays = fronts.first, fronts.starts, fronts.borders
-        self._plan = len(fronts.parent), *map(address, arrays)
+        self._plan = len(fronts.parent), *map(address, arrays), sharing.address
         self._x, matrix = np.empty(len(fronts.order)), self._matrix
         self._units = (
             *map(address, (self._x, fronts.order, matrix.row_scales, matrix.column_scales)),
         )
-        self._probe = np.random.default_rng(0).uniform(-0.5, 1.5, len(fronts.order))
-        self.is_symmetric, self.dropped = False, np.empty(0, int)
+        # Drawn from the end, so that the shared entries are the same on all ranks.
+        self._probe = np.random.default_rng(0).uniform(-0.5, 1.5, len(fronts.order))[::-1]
+        self.is_symmetric, self.is_singular, self.dropped = False, False, np.empty(0, int)
         self.release()
 
     def release(self) -> None:
@@ -89,15 +95,16 @@ class SparseLU:
         self._kernels, self._slack = kernels, 0.0
         self.is_symmetric = self._matrix.load(values, SKEW * eps)
         scales = self._matrix.row_scales, self._matrix.column_scales
-        if values.itemsize == 4 and not np.multiply(*scales).max() * SMALLEST_SINGLE < 1:
+        if values.itemsize == 4 and not self._largest(np.multiply(*scales)) * SMALLEST_SINGLE < 1:
             self.release()
             return math.inf
         self._allocate(precision)
-        null = np.array([NULL_PIVOT * size * eps if precision is np.float64 else 0.0])
+        null = np.array([NULL_PIVOT * self._unknowns * eps if precision is np.float64 else 0.0])
         matrix = fronts.parent, *self._matrix.addresses, null, int(self.is_symmetric)
         dropped = np.empty(size, bool)
         kernels("factorise", *self._plan, *matrix, *self._work, *self._factor[:3], dropped)
         self.dropped = np.flatnonzero(dropped)
+        self.is_singular = self._ranks.any(self.dropped.size)
         with np.errstate(all="ignore"):
             error = self._error() + max(eps, float(np.finfo(values.dtype).eps))
         if not math.isfinite(error):  # a NaN in the padding would spoil the next factor
@@ -106,9 +113,9 @@ class SparseLU:
 
     def allow_rounding(self, x: np.ndarray) -> None:
         """Right-hand sides are residuals near x, whose rounding errors need not be consistent."""
-        if self.dropped.size:
+        if self.is_singular:
             scaled = x.take(self.fronts.order) / self._matrix.column_scales
-            self._slack = NULL_PIVOT * float(np.finfo(x.dtype).eps * np.abs(scaled).sum())
+            self._slack = NULL_PIVOT * float(np.finfo(x.dtype).eps) * self._total(scaled)
 
     def solve(self, rhs: np.ndarray) -> np.ndarray | None:
         """A⁻¹·rhs, with zeros for the unknowns that are not free; None if there is no solution."""
@@ -117,10 +124,10 @@ class SparseLU:
         solution, matrix = np.zeros(len(rhs)), self._matrix
         given = np.ascontiguousarray(rhs, float)
         self._kernels("solve", *self._plan, *self._factor, *self._units, given, solution)
-        if self.dropped.size:
+        if self.is_singular:
             scaled = rhs.take(self.fronts.order) * matrix.row_scales
             # Refinement passes the miss on in ever smaller right-hand sides, so the slack stays.
-            self._slack = max(self._slack, INCONSISTENT * np.abs(scaled).sum())
+            self._slack = max(self._slack, INCONSISTENT * self._total(scaled))
             x = solution.take(self.fronts.order) / matrix.column_scales
             if self._miss(x, scaled) > self._slack:
                 return None
@@ -134,9 +141,11 @@ class SparseLU:
         self.release()
         counts = [(fronts.widest + _PADDING) ** 2, fronts.stack_size(self.is_symmetric)]
         counts += fronts.widest, fronts.inverse_size, *[fronts.half_size] * (2 - self.is_symmetric)
-        _reserve(np.dtype(precision).itemsize * sum(counts))
-        self._arrays = [*np.empty((3, len(self._x)), np.int32)]
-        self._arrays += (np.zeros(count + _PADDING, precision) for count in counts)
+        numbers = self._sharing.with_room(
+            np.dtype(precision).itemsize * sum(counts),
+            lambda: [np.zeros(count + _PADDING, precision) for count in counts],
+        )
+        self._arrays = [*np.empty((3, len(self._x)), np.int32), *numbers]
         addresses = tuple(map(address, self._arrays))
         own, inverses, *sides = addresses[5:]
         self._work, self._factor = addresses[:5], (inverses, sides[0], sides[-1], own)
@@ -147,23 +156,27 @@ class SparseLU:
         return x
 
     def _miss(self, x: np.ndarray, rhs: np.ndarray) -> float:
-        return float(np.abs((self._matrix.times(x) - rhs)[self.dropped]).max())
+        defect = self._matrix.times(x) - rhs
+        self._ranks.in_place(defect[len(x) - self.fronts.shared :])
+        return self._largest(defect[self.dropped])
+
+    def _largest(self, values: np.ndarray) -> float:
+        return self._ranks.max(np.abs(values).max(initial=0.0))
+
+    def _total(self, values: np.ndarray) -> float:
+        return self._ranks.total(np.abs(values).sum())
 
     def _error(self) -> float:
         """Solve for a known vector, and then for the error in that, which is the hardest kind."""
-        known, errors = self._probe, []
-        if self.dropped.size:  # then only a solution that the factor gave can be found again
+        known, errors = self._probe.copy(), []
+        if self.is_singular:  # then only a solution that the factor gave can be found again
             image = self._matrix.times(known)
             known = self._substitute(image.copy())
-            if not self._miss(known, image) <= INCONSISTENT * math.sqrt(len(known)):
+            if not self._miss(known, image) <= INCONSISTENT * math.sqrt(self._unknowns):
                 return math.inf  # the pivot was missing from its block, not from the matrix
+        size = self._largest(known)
         for _ in range(2):
-            known = known / (np.abs(known).max() or 1.0)
+            known /= size or 1.0
             known = self._substitute(self._matrix.times(known)) - known
-            errors.append(np.abs(known).max())
+            errors.append(size := self._largest(known))
         return ERROR_MARGIN * float(np.max(errors))
-
-
-def _reserve(size: int) -> None:
-    if size > UNCHECKED_BYTES and size > MEMORY_SHARE * (free := memory.free_bytes()):
-        raise MemoryError(f"The factor needs {size / 1e6:.0f} MB, and {free / 1e6:.0f} MB is free.")

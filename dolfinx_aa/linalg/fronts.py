@@ -24,11 +24,13 @@ class Pattern(NamedTuple):
         rows: The row of each entry, as int32.
         columns: Its column.
         is_free: Marks the rows and columns that make up the matrix, at least one.
+        shared: How many of those, at the end, all ranks have alike. They make up the last front.
     """
 
     rows: np.ndarray
     columns: np.ndarray
     is_free: np.ndarray
+    shared: int = 0
 
 
 class Fronts:
@@ -56,17 +58,20 @@ class Fronts:
     def __init__(
         self, native: Native, pattern: Pattern, signatures: np.ndarray, is_weak: np.ndarray
     ) -> None:
-        self.signatures, self.is_weak = signatures, is_weak
+        self.signatures, self.is_weak, self.shared = signatures, is_weak, pattern.shared
         free = np.flatnonzero(pattern.is_free)
         _, leaders, nodes = np.unique(signatures + is_weak, return_index=True, return_inverse=True)
         nodes = inverse(np.argsort(leaders))[nodes]  # the mesh's order is kinder to the cache
         leaders.sort()
         graph = _connect(native, pattern, nodes, free[leaders])
-        tree = best_tree(native, graph, np.bincount(nodes).astype(np.int32), is_weak[leaders])
+        weights = np.bincount(nodes).astype(np.int32)
+        tree = best_tree(native, graph, weights, is_weak[leaders], self.shared)
         self.order = free[native.buckets(tree.position[nodes], len(leaders))[1]]
 
-        front_of = blank(len(leaders))
-        native("group", len(leaders), tree.first, tree.parent, tree.subtree, tree.borders, front_of)
+        front_of, own = blank(len(leaders)), len(leaders) - self.shared
+        above = np.where(tree.parent < own, tree.parent, np.int32(-1))
+        native("group", own, tree.first, above, tree.subtree, tree.borders, front_of)
+        front_of[own:] = front_of[:own].max(initial=-1) + 1
         last = np.cumsum(np.bincount(front_of)) - 1
         self.first = tree.first[np.append(0, last + 1)]
         self.parent = np.append(front_of, np.int32(-1))[tree.parent[last]]
@@ -103,9 +108,12 @@ def planned(native: Native, pattern: Pattern, values: np.ndarray) -> Fronts:
         "survey", len(values), *pattern[:2], values, values.itemsize, marks, sums, diagonal, sizes
     )
     signatures, is_weak = sums[is_free], (diagonal < WEAK_DIAGONAL * sizes)[is_free]
+    if shared := pattern.shared:  # each is a node of its own, and their order is given
+        signatures[-shared:] += np.random.PCG64(1).random_raw(shared)
+        is_weak[-shared:] = False
     for plan in _plans:
-        is_same = np.array_equal(plan.signatures, signatures) and is_free[plan.order].all()
-        if is_same and not (is_weak & ~plan.is_weak).any():
+        is_same = plan.shared == shared and np.array_equal(plan.signatures, signatures)
+        if is_same and is_free[plan.order].all() and not (is_weak & ~plan.is_weak).any():
             break
     else:
         plan = Fronts(native, pattern, signatures, is_weak)

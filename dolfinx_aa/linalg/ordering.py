@@ -14,6 +14,8 @@ Graph = tuple[np.ndarray, np.ndarray]
 class Tree:
     """The elimination tree of an order of the nodes, which is rearranged into a postorder.
 
+    The nodes from ``own`` on are shared. They stay last, in a chain above all the others.
+
     Attributes:
         order: The nodes in the order of elimination. All else is numbered by that order.
         first: Where each node's unknowns begin.
@@ -23,12 +25,15 @@ class Tree:
     """
 
     def __init__(
-        self, native: Native, graph: Graph, weights: np.ndarray, order: np.ndarray
+        self, native: Native, graph: Graph, weights: np.ndarray, order: np.ndarray, own: int
     ) -> None:
         self._native, self._graph, size = native, graph, len(order)
         parent, subtree, number, work = (blank(size) for _ in range(4))
         position = inverse(order)
         native("grow_tree", size, *graph, order, position, work, parent, subtree)
+        if own < size:
+            parent[(parent < 0) | (parent > own)] = own
+            parent[own:], subtree[own:] = np.r_[own + 1 : size, -1], np.arange(own, size) + 1
         native("postorder", size, parent, subtree, work, number)
         old = inverse(number)
         self.order, self.position = order[old], number[position]
@@ -46,17 +51,23 @@ class Tree:
         self._native("list_borders", size, *nodes, front_of, parent, blank(size), cursors, out)
 
 
-def best_tree(native: Native, graph: Graph, weights: np.ndarray, is_weak: np.ndarray) -> Tree:
+def best_tree(
+    native: Native, graph: Graph, weights: np.ndarray, is_weak: np.ndarray, shared: int = 0
+) -> Tree:
     """Minimum degree, and then nested dissection if the factor is dear enough to pay for that."""
+    own = len(weights) - shared
 
     def tree(order: np.ndarray) -> Tree:
-        return Tree(native, graph, weights, _delayed(order, is_weak, *graph))
+        last = np.arange(own, len(weights), dtype=np.int32)
+        order = _delayed(np.append(order, last), is_weak, *graph)
+        return Tree(native, graph, weights, np.append(order[order < own], last), own)
 
-    quick = tree(_minimum_degree(native, graph, weights))
-    if quick.flops < DISSECTION_FLOPS * len(graph[1]):
+    quick = tree(_minimum_degree(native, graph, weights, own))
+    if quick.flops < DISSECTION_FLOPS * len(graph[1]) or not own:
         return quick
     method = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
-    return min(quick, tree(petsc_ordering(*graph, method)), key=lambda each: each.flops)
+    dissected = tree(petsc_ordering(*_among_first(own, *graph), method))
+    return min(quick, dissected, key=lambda each: each.flops)
 
 
 def blank(size: int) -> np.ndarray:
@@ -71,14 +82,21 @@ def inverse(permutation: np.ndarray) -> np.ndarray:
     return undoing
 
 
-def _minimum_degree(native: Native, graph: Graph, weights: np.ndarray) -> np.ndarray:
+def _minimum_degree(native: Native, graph: Graph, weights: np.ndarray, own: int) -> np.ndarray:
     size, total = len(weights), int(weights.sum())
     room = len(graph[1]) + 2 * size
-    order, work = blank(size), np.zeros((10, size), np.int32)
+    order, work = blank(own), np.zeros((10, size), np.int32)
     lists, heads = np.empty(room, np.int32), blank(total + 1)
-    marks = np.zeros(size, np.int64)
-    native("minimum_degree", size, total, *graph, weights, room, lists, heads, work, marks, order)
+    space = room, lists, heads, work, np.zeros(size, np.int64)
+    native("minimum_degree", size, own, total, *graph, weights, *space, order)
     return order
+
+
+def _among_first(count: int, starts: np.ndarray, neighbours: np.ndarray) -> Graph:
+    if count == len(starts) - 1:
+        return starts, neighbours
+    kept = np.flatnonzero(neighbours[: starts[count]] < count)
+    return np.searchsorted(kept, starts[: count + 1]), neighbours[kept]
 
 
 def petsc_ordering(starts: np.ndarray, neighbours: np.ndarray, method: str) -> np.ndarray:

@@ -1,11 +1,14 @@
 /* A matrix in the order of elimination, as pairs (aᵢⱼ, aⱼᵢ) with i ≥ j, listed by j. Each j begins
-   with its diagonal, as (aⱼⱼ, 0). It follows fronts.c. */
+   with its diagonal, as (aⱼⱼ, 0). It follows fronts.c.
+
+   The unknowns from `own` on are shared: every rank has the pairs among them, and scales them alike. */
 #include <string.h>
 
 #define RAISE(largest, value) (largest = fabs(value) > largest ? fabs(value) : largest)
 #define RECIPROCAL(size) ((size) > 0 ? 1 / (size) : 1)
 #define EACH_LIST ROLLED (int64_t j = 0; j < m->size; ++j)
 #define EACH_PAIR ROLLED (int64_t e = m->first[j] + 1; e < m->first[j + 1]; ++e)
+#define AGREE(sizes) LARGEST(m->reduce, sizes + m->own, m->size - m->own)
 #define DIAGONAL pairs[2 * (int64_t)m->first[j]]
 
 /* The list that each entry joins; `size` if its row or column has no position. */
@@ -35,7 +38,8 @@ void place(int64_t size, const int32_t* entry_rows, const int32_t* entry_columns
 }
 
 typedef struct {
-  int64_t size;
+  int64_t size, own;
+  Reduce reduce;
   const int32_t *first, *rows;
   double *pairs, *row_scales, *column_scales;
 } Matrix;
@@ -62,6 +66,7 @@ static double scale_by_pivots(const Matrix* m, double* diagonal, double* sizes) 
       RAISE(sizes[small], diagonal[large] ? product / diagonal[large] : sqrt(product));
     }
   }
+  AGREE(sizes);
   EACH_LIST {
     sizes[j] = sqrt(RECIPROCAL(sizes[j]));
     m->row_scales[j] *= sizes[j], m->column_scales[j] *= sizes[j], DIAGONAL *= sizes[j] * sizes[j];
@@ -71,6 +76,7 @@ static double scale_by_pivots(const Matrix* m, double* diagonal, double* sizes) 
     const double difference = (pairs[2 * e] *= both) - (pairs[2 * e + 1] *= both);
     RAISE(skew, difference);
   }
+  LARGEST(m->reduce, &skew, 1);
   return skew;
 }
 
@@ -80,11 +86,13 @@ static double equilibrate(const Matrix* m) {
   double *pairs = m->pairs, *left = m->row_scales, *right = m->column_scales, smallest = 1;
   EACH_LIST left[j] = right[j] = 0;
   EACH_LIST {
+    if (j == m->own) AGREE(left);
     double own = fabs(DIAGONAL);
     EACH_PAIR RAISE(left[m->rows[e]], pairs[2 * e]), RAISE(own, pairs[2 * e + 1]);
     left[j] = RECIPROCAL(own > left[j] ? own : left[j]);
   }
   EACH_LIST {
+    if (j == m->own) AGREE(right);
     double own = fabs(DIAGONAL * left[j]);
     EACH_PAIR {
       RAISE(own, pairs[2 * e] * left[m->rows[e]]);
@@ -100,15 +108,18 @@ static double equilibrate(const Matrix* m) {
       pairs[2 * e + 1] *= left[j] * right[m->rows[e]];
     }
   }
-  return smallest;
+  double negative = -smallest;
+  LARGEST(m->reduce, &negative, 1);
+  return -negative;
 }
 
 /* Take new entries and scale them. `limits` holds the difference up to which a pair is symmetric,
    which this makes negative if one is not, and the smallest diagonal to leave as it is. `scales`
    has room for those of the rows and of the columns, and for as much again. */
-void load(int64_t size, const int32_t* first, const int32_t* rows, double* pairs, double* scales,
-          double* limits, int64_t entries, const int32_t* targets, const void* values, int64_t bytes) {
-  const Matrix m = {size, first, rows, pairs, scales, scales + size};
+void load(int64_t size, int64_t own, Reduce reduce, const int32_t* first, const int32_t* rows,
+          double* pairs, double* scales, double* limits, int64_t entries, const int32_t* targets,
+          const void* values, int64_t bytes) {
+  const Matrix m = {size, own, reduce, first, rows, pairs, scales, scales + size};
   if (limits[0] >= 0) {
     fill(&m, entries, targets, values, bytes);
     if (scale_by_pivots(&m, scales + 2 * size, scales + 3 * size) <= limits[0]) return;
@@ -118,7 +129,7 @@ void load(int64_t size, const int32_t* first, const int32_t* rows, double* pairs
   if (equilibrate(&m) < limits[1]) scale_by_pivots(&m, scales + 2 * size, scales + 3 * size);
 }
 
-/* Add the product with x to y. */
+/* Add the product of the first `size` lists with x to y. */
 void multiply(int64_t size, const int32_t* first, const int32_t* rows, const double* pairs,
               const double* x, double* y) {
   for (int64_t j = 0; j < size; ++j) {

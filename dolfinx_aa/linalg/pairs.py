@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx_aa.jit.native import Native, address
 from dolfinx_aa.linalg.fronts import Pattern
 from dolfinx_aa.linalg.ordering import blank
+from dolfinx_aa.linalg.sharing import ALONE, Sharing
 
 SMALL_DIAGONAL = 1e-3
 """Below this, once rows and columns have unit size, as with a low viscosity, pivots are scaled."""
@@ -17,6 +18,7 @@ class Pairs:
         native: Has the functions of pairs.c.
         pattern: Where the entries are.
         order: The free unknowns in that order.
+        sharing: The ranks that hold the matrix.
 
     Attributes:
         addresses: Of three arrays: where each j's pairs begin, the i of each pair, and the pairs.
@@ -24,8 +26,11 @@ class Pairs:
         column_scales: The same for the columns.
     """
 
-    def __init__(self, native: Native, pattern: Pattern, order: np.ndarray) -> None:
+    def __init__(
+        self, native: Native, pattern: Pattern, order: np.ndarray, sharing: Sharing = ALONE
+    ) -> None:
         self._native, self._size = native, (size := len(order))
+        self._own, self._sharing = size - pattern.shared, sharing
         position, entries = blank(len(pattern.is_free)), len(pattern.rows)
         position[order] = np.arange(size)
         ends = pattern.rows, pattern.columns, position
@@ -51,11 +56,13 @@ class Pairs:
         if self._limits[0] >= 0:
             self._limits[0] = rounding
         entries = len(values), self._targets, values, values.itemsize
-        self._native("load", self._size, *self.addresses, self._scales, self._limits, *entries)
+        sizes = self._size, self._own, self._sharing.address
+        self._native("load", *sizes, *self.addresses, self._scales, self._limits, *entries)
         return bool(self._limits[0] >= 0)
 
     def times(self, x: np.ndarray) -> np.ndarray:
-        """The product of the scaled matrix with x."""
+        """The product of the scaled matrix with x. Shared entries are left to be summed."""
         product = np.zeros(self._size)
-        self._native("multiply", self._size, *self.addresses, x, product)
+        lists = self._own if self._sharing.ranks.rank else self._size
+        self._native("multiply", lists, *self.addresses, x, product)
         return product

@@ -1,4 +1,4 @@
-"""A Jacobian's entries on the first rank, with its pattern whenever that is new."""
+"""A Jacobian's entries in this rank's rows, with its pattern whenever that is new."""
 
 import ctypes
 from typing import Any
@@ -7,7 +7,6 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_aa import libpetsc
-from dolfinx_aa.collective import Collective
 from dolfinx_aa.linalg.fronts import Pattern
 from dolfinx_aa.preconditioners.base import Breakdown
 from dolfinx_aa.problem.problem import Problem
@@ -46,7 +45,7 @@ class Entries:
                 self._counts = [int(owned.sum()), int((~owned).sum())]
             pattern = _pattern(problem, rows, columns)
         parts = list(map(_stored_values, blocks, self._counts))
-        return gather(problem.ranks, np.concatenate(parts) if parts[1:] else parts[0]), pattern
+        return np.concatenate(parts) if parts[1:] else parts[0], pattern
 
     def _has_changed(self, problem: Problem, identity: object) -> bool:
         same = identity == self._identity and np.array_equal(problem.constrained, self._constrained)
@@ -54,21 +53,10 @@ class Entries:
         return problem.ranks.any(not same)
 
 
-def gather(ranks: Collective, values: np.ndarray) -> np.ndarray:
-    """All ranks' values on the first, and none on the others."""
-    if ranks.size == 1:
-        return values
-    counts = ranks.comm.gather(len(values))
-    whole = np.empty(sum(counts or ()), values.dtype)
-    ranks.comm.Gatherv(np.ascontiguousarray(values), (whole, counts) if counts else None)
-    return whole
-
-
 def _pattern(problem: Problem, rows: np.ndarray, columns: np.ndarray) -> Pattern:
     is_free = np.ones(problem.layout.size, bool)
     is_free[problem.constrained] = False
-    parts = rows.astype(np.int32, copy=False), columns.astype(np.int32, copy=False), is_free
-    return Pattern(*(gather(problem.ranks, part) for part in parts))
+    return Pattern(rows, columns.astype(np.int32, copy=False), is_free)
 
 
 def _stored_values(block: Any, count: int) -> np.ndarray:
