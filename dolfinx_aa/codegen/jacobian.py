@@ -1,6 +1,7 @@
 """Fused assembly of a Jacobian into the script's own PETSc matrix, in double precision."""
 
 import itertools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -22,6 +23,7 @@ from dolfinx_aa.jit.native import Native
 
 _CHECKED_ENTRIES = 30_000  # of element matrices, for each integral and rank
 _FEWEST_CHECKED = 24  # entities
+_SET_UP_ENTRIES = 10 * _CHECKED_ENTRIES  # what the stock assembler does in the time of a set-up
 
 Fused = dict[tuple[int, int], tuple[Any, list[Kernel]]]
 """The form and the kernels of each block that has a form."""
@@ -120,6 +122,16 @@ class MatrixAssembler:
             require_agreement(ranks, form, stock, fused)
         finally:
             matrix.destroy()
+
+
+def pays_at_once(blocks: Sequence[Sequence[Any]]) -> bool:
+    """Whether setting up and assembling once is quicker than the stock assembler."""
+    entries = 0
+    for form in (form._cpp_object for row in blocks for form in row if form is not None):
+        cells = form.mesh.topology.index_map(form.mesh.topology.dim).size_global
+        widths = [V.dofmap.dof_layout.num_dofs * V.dofmap.bs for V in form.function_spaces]
+        entries += cells * math.prod(widths) // form.mesh.comm.size
+    return entries > _SET_UP_ENTRIES
 
 
 def _sample(integral: Integral, kernel: Kernel) -> Integral:

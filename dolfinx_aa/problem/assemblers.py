@@ -7,7 +7,7 @@ import copy
 from typing import Any
 from weakref import WeakKeyDictionary
 
-from dolfinx_aa.codegen.jacobian import MatrixAssembler
+from dolfinx_aa.codegen.jacobian import MatrixAssembler, pays_at_once
 from dolfinx_aa.codegen.positions import Recipe
 from dolfinx_aa.codegen.vector import VectorAssembler
 from dolfinx_aa.collective import Collective
@@ -43,8 +43,8 @@ class FormJacobian:
     Args:
         ranks: Those of the problem.
         blocks: Compiled forms, or None.
-        is_due: Whether the stock assembler has had its turn. Setting up costs about one stock
-            assembly, and many solvers never need a second.
+        is_due: Whether the stock assembler has had its turn. On a small mesh, setting up costs
+            more than one stock assembly, and many solvers never need a second.
 
     Attributes:
         is_possible: False once the blocks are known to need the stock assembler.
@@ -52,7 +52,8 @@ class FormJacobian:
     """
 
     def __init__(self, ranks: Collective, blocks: list[list[Any]], is_due: bool = False) -> None:
-        self._ranks, self._blocks, self._is_due = ranks, blocks, is_due
+        self._ranks, self._blocks = ranks, blocks
+        self._is_due = is_due or pays_at_once(blocks)
         self._key = next(form for row in blocks for form in row if form is not None)
         self._natives = [form and form._cpp_object for row in blocks for form in row]
         natives, assembler = _matrices.get(self._key, (None, None))
