@@ -281,8 +281,11 @@ and checked. That takes a few milliseconds, and a first solve takes longer than 
 BACKGROUND_PATIENCE = 0.3
 """Seconds of solving, spent or in sight, that are worth a second process on a free core."""
 
-LONG_SOLVE = 0.1
-"""Seconds of one solve that are worth taking up some libraries while others are still compiling."""
+MOST_COMPILERS = 3
+"""Run at once on free cores. That builds a usual solver's libraries in two or three rounds."""
+
+TAKE_UP_INTERVAL = 0.1
+"""Seconds of solving that are worth taking up some libraries while others are still compiling."""
 
 COMPILE_PATIENCE, USUAL_BUILD, USUAL_LIBRARIES = 3.0, 0.7, 4
 """With no core free, this many seconds of solving earn the seconds of one usual build, so a run

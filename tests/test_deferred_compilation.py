@@ -37,9 +37,9 @@ while evaluators[-2:] != ["fused"] * 2:
     if MPI.COMM_WORLD.bcast(time.monotonic() > end):
         break
     time.sleep(0.2)
-worker = schedule._Process.worker
+workers = schedule._Process.workers
 if MPI.COMM_WORLD.rank == 0:
-    print(json.dumps([evaluators, worker and worker._process.pid]))
+    print(json.dumps([evaluators, workers and workers._workers[0]._process.pid]))
 """
 NEVER = 1e9
 needs_two_cores = pytest.mark.skipif(
@@ -88,7 +88,7 @@ def test_with_no_free_core_all_ranks_compile_between_two_solves(tmp_path):
 
 def test_with_no_free_core_libraries_are_earned_one_by_one(monkeypatch):
     """Or a script that is shorter than the wait for all of them would never get any."""
-    for name, value in {"seconds": 0.0, "waited": 0.0, "worker": None, "released": set()}.items():
+    for name, value in {"seconds": 0.0, "waited": 0.0, "workers": None, "released": set()}.items():
         monkeypatch.setattr(schedule._Process, name, value)
     monkeypatch.setattr(tuning, "BACKGROUND_PATIENCE", NEVER)
     waiting = schedule.Schedule(Collective(None), is_immediate=False)

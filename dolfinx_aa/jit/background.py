@@ -1,6 +1,6 @@
-"""Compiles in a second process, which never outlives this one.
+"""Compiles in other processes, which never outlive this one.
 
-The worker reads the paths of pickled jobs from a pipe, and writes a byte back for each that it has
+A worker reads the paths of pickled jobs from a pipe, and writes a byte back for each that it has
 finished. When the pipe closes, for whatever reason, it stops the compiler and cleans up.
 """
 
@@ -19,17 +19,45 @@ from pathlib import Path
 from dolfinx_aa.jit import cache
 
 
+class Workers:
+    """Runs up to ``most`` jobs at once. A process is started only when the others are busy."""
+
+    def __init__(self, most: int) -> None:
+        self._most, self._workers = most, list[Worker]()
+
+    @property
+    def finished(self) -> int:
+        """The jobs that were done when `is_idle` last looked."""
+        return sum(worker.finished for worker in self._workers)
+
+    def submit(self, job: Callable[[], object]) -> None:
+        """Add a picklable job. Raises OSError if no process can be made."""
+        if len(self._workers) < self._most and not any(w.is_idle() for w in self._workers):
+            self._workers.append(Worker())
+        min(self._workers, key=lambda worker: worker.submitted - worker.finished).submit(job)
+
+    def is_idle(self) -> bool:
+        """Whether nothing more will come of the jobs so far."""
+        return sum(not worker.is_idle() for worker in self._workers) == 0
+
+    def stop(self) -> None:
+        """End them and their compilers at once."""
+        for worker in self._workers:
+            worker.stop()
+
+
 class Worker:
     """Runs jobs one after another. Starting it raises OSError if no process can be made.
 
     Attributes:
+        submitted: The jobs so far.
         finished: The jobs that were done when `is_idle` last looked.
     """
 
     def __init__(self) -> None:
         paths = os.pathsep.join([str(Path(__file__).parents[2]), *filter(None, sys.path)])
         settings = {"DOLFINX_AA_CACHE_DIR": str(cache.directory()), "PYTHONPATH": paths}
-        self._owner, self._submitted, self.finished = os.getpid(), 0, 0
+        self._owner, self.submitted, self.finished = os.getpid(), 0, 0
         self._process = subprocess.Popen(
             [sys.executable, "-c", f"import {__name__} as module; module.work()"],
             stdin=subprocess.PIPE,
@@ -46,8 +74,8 @@ class Worker:
 
     def submit(self, job: Callable[[], object]) -> None:
         """Add a picklable job."""
-        path = cache.scratch() / f"job-{self._process.pid}-{self._submitted}"
-        self._submitted += 1
+        path = cache.scratch() / f"job-{self._process.pid}-{self.submitted}"
+        self.submitted += 1
         with suppress(OSError):  # a worker that has died counts as idle
             path.write_bytes(pickle.dumps(job))
             self._jobs.write(os.fsencode(path) + b"\n")
@@ -57,7 +85,7 @@ class Worker:
         if os.getpid() != self._owner or self._process.poll() is not None:
             return True
         self.finished += len(self._answers.read(4096) or b"")
-        return self.finished >= self._submitted
+        return self.finished >= self.submitted
 
     def stop(self) -> None:
         """End it and its compiler at once."""

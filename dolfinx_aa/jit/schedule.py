@@ -18,7 +18,7 @@ from dolfinx_aa.explanation import WAITING
 from dolfinx_aa.jit import Deferred
 
 if TYPE_CHECKING:
-    from dolfinx_aa.jit.background import Worker
+    from dolfinx_aa.jit.background import Workers
 
 _active: ContextVar["Schedule | None"] = ContextVar("schedule", default=None)
 
@@ -28,7 +28,7 @@ class _Process:
 
     seconds = 0.0  # spent in solves that lacked a library
     waited = 0.0  # for the compiler in them, which is not part of that
-    worker: "Worker | None" = None
+    workers: "Workers | None" = None
     submitted: set[str] = set()
     released: set[str] = set()
 
@@ -45,9 +45,9 @@ class Schedule:
         self._ranks, self._is_immediate = ranks, is_immediate
         self._wishes: dict[str, Callable[[], object]] = {}
         self._in_sight, self.refusals, self._is_due = 0.0, 0, False
-        self._has_free_core = not is_immediate and _has_free_core(ranks)
+        self._free_cores = 0 if is_immediate else min(_free_cores(ranks), tuning.MOST_COMPILERS)
         self.is_earned, self._spent, self._has_solved = is_immediate, 0.0, False
-        self._last_seconds, self._taken, self._waited = 0.0, 0, 0.0
+        self._since_taken, self._taken, self._waited = 0.0, 0, 0.0
 
     @property
     def is_starting(self) -> bool:
@@ -75,7 +75,7 @@ class Schedule:
     def book(self, seconds: float) -> None:
         """Take the time of a solve. Collective."""
         seconds, self._waited = seconds - self._waited, 0.0
-        self._has_solved, self._last_seconds = True, seconds
+        self._has_solved, self._since_taken = True, self._since_taken + seconds
         if not self.is_earned:
             self._spent += seconds
             self.is_earned = self._is_due = self._ranks.any(self._spent > tuning.SET_UP_PATIENCE)
@@ -99,8 +99,8 @@ class Schedule:
     def _release_if_due(self) -> None:
         if self._wishes.keys() <= _Process.released:
             count = len(self._wishes)
-        elif _Process.worker is not None:
-            count = len(self._wishes) if _Process.worker.is_idle() else 0
+        elif _Process.workers is not None:
+            count = len(self._wishes) if _Process.workers.is_idle() else 0
         else:
             count = _libraries_earned()
         count = int(self._ranks.max(count if self._ranks.rank == 0 else 0))  # the first decides
@@ -110,17 +110,17 @@ class Schedule:
         # Those that are still needed after these will be asked for again.
         _Process.released.update(list(self._wishes)[:count])
         self._wishes, self._is_due = {}, True
-        if _Process.worker is not None and _Process.worker.is_idle():
-            _Process.worker.stop()
-            _Process.worker, _Process.submitted = None, set()
+        if _Process.workers is not None and _Process.workers.is_idle():
+            _Process.workers.stop()
+            _Process.workers, _Process.submitted = None, set()
 
     def _has_some_worth_taking(self) -> bool:
-        """A long solve should not wait for the last library, when the first are ready."""
-        worker = _Process.worker
-        if worker is None or self._last_seconds < tuning.LONG_SOLVE:
+        """The first libraries should not wait for the last."""
+        finished = _Process.workers.finished if _Process.workers else self._taken
+        if finished == self._taken or self._since_taken < tuning.TAKE_UP_INTERVAL:
             return False
-        is_new, self._taken = worker.finished != self._taken, worker.finished
-        return is_new
+        self._taken, self._since_taken = finished, 0.0
+        return True
 
     def admit(self, name: str, is_missing: bool, build: Callable[[], object]) -> None:
         """Raise `Deferred` on all ranks unless this library may be built now."""
@@ -132,14 +132,14 @@ class Schedule:
 
     def _submit(self) -> None:
         is_earned = _Process.seconds + self._in_sight > tuning.BACKGROUND_PATIENCE
-        if not (is_earned and self._has_free_core and self._ranks.rank == 0):
+        if not (is_earned and self._free_cores and self._ranks.rank == 0):
             return
-        from dolfinx_aa.jit.background import Worker
+        from dolfinx_aa.jit.background import Workers
 
         with suppress(OSError):
             for name in [name for name in self._wishes if name not in _Process.submitted]:
-                _Process.worker = _Process.worker or Worker()
-                _Process.worker.submit(self._wishes[name])
+                _Process.workers = _Process.workers or Workers(self._free_cores)
+                _Process.workers.submit(self._wishes[name])
                 _Process.submitted.add(name)
 
 
@@ -154,6 +154,6 @@ def _libraries_earned() -> int:
     return max(int(earned), 0)
 
 
-def _has_free_core(ranks: Collective) -> bool:
+def _free_cores(ranks: Collective) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return (cores or 1) > ranks.on_this_node()
+    return max((cores or 1) - ranks.on_this_node(), 0)

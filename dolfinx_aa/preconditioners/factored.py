@@ -1,5 +1,6 @@
 """A kept Jacobian as P, under our own factor, in single precision if that is enough."""
 
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -88,12 +89,11 @@ class FactoredJacobian(Preconditioner):
 
     def _factorise(self, problem: Problem, point: Iterate, precision: Any) -> SparseLU:
         ranks = problem.ranks
-        try:
-            # Both precisions, or the second would be missing just when the first has failed.
-            sources = PLAN_SOURCES, *SOURCES.values()
-            all_of(partial(self._native, problem, each) for each in sources)
-        except Unsupported as refusal:
-            raise Breakdown from refusal
+        # Both precisions are asked for, so that the second is there when the first has failed.
+        with suppress(Unsupported):
+            all_of(partial(self._native, problem, s) for s in (PLAN_SOURCES, *SOURCES.values()))
+        if not self._natives.keys() >= {PLAN_SOURCES, SOURCES[precision]}:
+            raise Breakdown
         try:
             values, pattern = self._entries.read(problem, problem.jacobian(point))
             lu = self._lu if pattern is None else self._plan(problem, pattern, values)
