@@ -11,6 +11,7 @@ from dolfinx_aa.linalg.ordering import DISSECTION_FLOPS
 
 _FLOP, _FRONT_ENTRY, _PIVOT, _MATRIX_ENTRY, _FACTOR_CALL = 0.016, 0.7, 70, 5, 60e3
 _FACTOR_ENTRY, _UNKNOWN, _SOLVE_CALL = 0.15, 12, 10e3
+_UNCACHED_ENTRY, _CACHE_ENTRIES = 0.2, 8e6  # what it adds when a solve must wait for memory
 _SYMMETRIC, _DOUBLE = 0.55, 1.75
 _DISSECTED_UNKNOWN = 12e3
 
@@ -52,7 +53,8 @@ class Work(NamedTuple):
 
     def solve(self, is_double: bool) -> float:
         """The cost of one solve."""
-        streaming = _FACTOR_ENTRY * self.factor_entries * (_DOUBLE if is_double else 1)
+        read = self.factor_entries * (_DOUBLE if is_double else 1)
+        streaming = read * (_FACTOR_ENTRY + _UNCACHED_ENTRY * min(read / _CACHE_ENTRIES, 1))
         return streaming + _UNKNOWN * self.unknowns + _SOLVE_CALL
 
     def factorisation(self, is_double: bool) -> float:

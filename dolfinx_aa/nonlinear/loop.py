@@ -41,6 +41,7 @@ class Loop:
         self._memory, self._selector = solve.memory, solve.memory.selector
         self._has_front, self._fast = False, tuning.FAST_CONTRACTION
         self._curvature: float | None = None
+        self._unproven: tuple[Iterate, float] | None = None  # a root that may yet be Newton's
 
     def run(self) -> Outcome:
         """Solve from the incoming u."""
@@ -64,8 +65,7 @@ class Loop:
             while outcome is None and not path.is_over:
                 point, norm = path.step()
                 if self._leaves_newton(norm):
-                    outcome = self._accelerate(point, norm)
-                    self._fast *= tuning.FAST_CONTRACTION  # if that failed, Newton must come nearer
+                    outcome = self._finish_from(point, norm)
         except Stopped as stop:
             count = path.count + 1 if stop.reason is not Reason.SUB_ITERATION_LIMIT else math.inf
             return Outcome(stop.reason, stop.point, int(min(count, self._request.max_it)))
@@ -94,7 +94,7 @@ class Loop:
         norms = self._solve.history.residual_norms
         if outcome.reason.converged and norms[-1] > tuning.FAST_CONTRACTION * norms[0]:
             curvature = None  # the run is at rest, and what did not contract was rounding error
-        self._memory.start_mode.learn(curvature, outcome.iterations, has_served)
+        self._memory.start_mode.learn(curvature, outcome.iterations, has_served, path.is_deceptive)
         return outcome
 
     def _leaves_newton(self, norm: float) -> bool:
@@ -106,10 +106,23 @@ class Loop:
             request.is_predictable and path.contraction < self._fast + abs(1 - request.damping)
         ):
             return False
+        if path.norms.iteration <= 1 and self._memory.start_mode.is_deceptive:
+            return False
+        if self._unproven is not None:
+            return True
         reduction = accuracy_for(request, True, False) * path.norms.first_residual / (norm or 1.0)
         steps = rules.newton_steps(path.contraction, reduction)
         is_free = path.is_exact and path.verdict is None and request.damping == 1
         return not (is_free and self._selector.prefers_newton(steps, path.contraction, reduction))
+
+    def _finish_from(self, point: Iterate, norm: float) -> Outcome | None:
+        """Go on from Newton's iterate, or try a root that was too far from an earlier one."""
+        # An accepted iterate is only refined, with no check of the root.
+        known, self._unproven = None if self._path.accepted else self._unproven, None
+        outcome = self._accelerate(*(known or (point, norm)))
+        if known or self._unproven is None:  # if that failed, Newton must come nearer
+            self._fast, self._unproven = self._fast * tuning.FAST_CONTRACTION, None
+        return outcome
 
     def _first_guess(self) -> tuple[Iterate, float] | None:
         """Where the accelerated mode starts, and ‖F‖ there; None if Newton's step comes first."""
@@ -162,6 +175,7 @@ class Loop:
             if end.signal in (Signal.ACCURATE, Signal.ROUNDING):
                 outcome, curvature = conclude(self._solve, path, end, carried)
                 self._curvature = self._curvature if curvature is None else curvature
+                self._unproven = None if outcome else (point, norm)
                 is_linear = curvature is not None and curvature <= tuning.LINEAR_CURVATURE
                 if not (outcome and is_linear and self._wants_exactness()) or is_exact or end.step:
                     return outcome

@@ -23,6 +23,8 @@ class NewtonPath:
         last_step: The step that led to it, before any line search.
         contraction: The last step's ‖F‖, over the least before it.
         first_contraction: The first step's, or None.
+        is_deceptive: Whether the first step was fast and the second slow. That is so where a
+            boundary is moved: the first step spreads the load, and yield or contact come after.
         verdict: Newton's own, once it has one.
         is_exact: Whether the last step was solved for in full precision.
         accepted: The test that ``point`` has met, on Newton's path or after it.
@@ -34,6 +36,7 @@ class NewtonPath:
         self.norms = Norms(0, norm, 0.0, solve.problem.ranks.norm(self.point.newton_x), norm, 0.0)
         self.contraction = math.inf
         self.first_contraction: float | None = None
+        self.is_deceptive = False
         self.verdict: Reason | None = None
         self.accepted: Reason | None = None
         self.is_exact = False
@@ -165,6 +168,9 @@ class NewtonPath:
         )
         if before.iteration == 0:
             self.first_contraction = self.contraction
+        elif before.iteration == 1:
+            was_fast = tuning.ACCURACY < (self.first_contraction or 0) < tuning.FAST_CONTRACTION
+            self.is_deceptive = was_fast and self.contraction > tuning.FAST_CONTRACTION
         if norm < before.residual and before is self._safe[1]:
             self._safe = new, self.norms
         self._least = min(self._least, norm)

@@ -218,7 +218,8 @@ class Selector:
             if seen.linear_iterations > 1 and seen.rtol:  # a fresh matrix would need as many
                 self._forcing = rules.next_forcing(self._forcing, seen.rtol, seen.contraction)
                 solving = (spent - costs.iteration) / rules.digits(seen.rtol)
-                fresh = fresh._replace(digit=costs.iteration / tuning.FRESH_DIGITS + solving)
+                digit = costs.iteration / tuning.FRESH_DIGITS + solving
+                fresh = fresh._replace(digit=min(digit, fresh.digit))  # a first digit is dearest
         else:
             if seen.iterations < tuning.MEASURED_RATE_AFTER:
                 gained = costs.iteration / fresh.digit
