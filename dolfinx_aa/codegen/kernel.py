@@ -4,6 +4,7 @@ import ctypes
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from dolfinx_aa.jit import Unsupported, compiler
 from dolfinx_aa.jit.native import address, function_address, words
 
 _NO_PATTERN = [None] * 3
+_geometries: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 
 
 class Kernel:
@@ -38,7 +40,7 @@ class Kernel:
             _require_plain(form, integral, target)
         self._entities, self._groups = _grouped(native, integral)
         self._cells = np.ascontiguousarray(self._entities[:, 0::2])
-        self._maps = [on_cells(compat.geometry_dofmap(native.mesh), self._cells)]
+        self._maps = [on_cells(_geometry_nodes(native.mesh), self._cells)]
         self._known: list[tuple[Any, Access]] = []
         self._signature = signature = Signature(
             target,
@@ -161,6 +163,14 @@ def _require_plain(form: Any, integral: Integral, target: Target) -> None:
 def _padded(size: int, block: int) -> np.ndarray:
     """Zeros, with room for node -1 before them."""
     return np.ndarray(size, float, np.zeros(block + size + 1), offset=8 * block)
+
+
+def _geometry_nodes(mesh: Any) -> np.ndarray:
+    """DOLFINx may give a new copy each time. Kernels share one, and keep its mesh alive."""
+    key = mesh.geometry.x.ctypes.data
+    if (nodes := _geometries.get(key)) is None or not len(mesh.geometry.x):
+        nodes = _geometries[key] = compat.geometry_dofmap(mesh)
+    return nodes
 
 
 def _pointer(array: np.ndarray) -> ctypes.c_void_p | None:

@@ -1,5 +1,6 @@
 """How much memory this process can still take without being killed for it."""
 
+import ctypes
 import math
 from contextlib import suppress
 from pathlib import Path
@@ -25,6 +26,12 @@ def free_bytes(root: Path = Path("/")) -> float:
                 folders = (root / "sys/fs/cgroup" / mount / g for g in (group, *group.parents))
                 free += (_headroom(folder, *files) for folder in folders)
     return min(free)
+
+
+def give_back() -> None:
+    """Return freed pages to the system. The C library keeps them, in holes too small to reuse."""
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _headroom(folder: Path, limit: str, use: str, cached: str) -> float:

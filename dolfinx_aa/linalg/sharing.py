@@ -16,6 +16,9 @@ T = TypeVar("T")
 MEMORY_SHARE, UNCHECKED_BYTES = 0.8, 2**24
 """The share of the free memory that a factor may take, and a size that is not worth asking for."""
 
+TIDY_BYTES = 2**22
+"""From this size on, what setting up has freed is given back first, which lowers the peak."""
+
 _Reduce: Any = ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64)
 
 
@@ -34,6 +37,8 @@ class Sharing:
     def with_room(self, size: int, make: Callable[[], T]) -> T:
         """Make something of so many bytes, or raise MemoryError on all ranks."""
         total, shortage = self.ranks.total(size), None  # they may well be on one machine
+        if size > TIDY_BYTES:
+            memory.give_back()
         try:
             if total > UNCHECKED_BYTES and total > MEMORY_SHARE * (free := memory.free_bytes()):
                 raise MemoryError(
