@@ -13,6 +13,7 @@ import pytest
 from dolfinx_aa import tuning
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Deferred, schedule
+from dolfinx_aa.jit.background import Workers
 
 pytestmark = [pytest.mark.serial, pytest.mark.real]
 JOB = """
@@ -110,6 +111,39 @@ def test_with_no_free_core_libraries_are_earned_one_by_one(monkeypatch):
     assert admitted_after(0.3, build=0.5 * tuning.USUAL_BUILD) == "a"
     assert admitted_after(0.2) == "ab"
     assert admitted_after(2, build=tuning.USUAL_BUILD) == "abcd"
+
+
+def wait_until(condition):
+    end = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < end
+        time.sleep(0.02)
+
+
+def test_a_library_that_is_ready_is_taken_up_while_another_is_being_built(monkeypatch, tmp_path):
+    """The first job blocks on a pipe, so the second can only be done by another process."""
+    os.mkfifo(pipe := tmp_path / "pipe")
+    workers = Workers(2)
+    state = {"seconds": 1.0, "workers": workers, "submitted": set(), "released": set()}
+    for name, value in state.items():
+        monkeypatch.setattr(schedule._Process, name, value)
+    monkeypatch.setattr(schedule, "_free_cores", lambda ranks: 2)
+    waiting = schedule.Schedule(Collective(None), is_immediate=False)
+    waiting.expect(0.0, is_set_up=True)
+    try:
+        for name, job in {"slow": pipe.read_text, "quick": list}.items():
+            with pytest.raises(Deferred):
+                waiting.admit(name, True, job)
+        wait_until(lambda: workers.is_idle() or workers.finished)
+        assert workers.finished == 1 and not waiting.is_due()
+        for _ in range(3):  # short solves add up
+            waiting.book(0.4 * tuning.TAKE_UP_INTERVAL)
+        assert waiting.is_due() and not waiting.is_due()
+        pipe.write_text("")
+        wait_until(workers.is_idle)
+        assert waiting.is_due() and schedule._Process.workers is None
+    finally:
+        workers.stop()
 
 
 @needs_two_cores

@@ -19,7 +19,7 @@ from drivers import (
     solver_for,
 )
 
-from dolfinx_aa.linalg import factor
+from dolfinx_aa.linalg import sharing
 from dolfinx_aa.petsc_options import petsc_options_set
 
 FACTORED = "factored jacobian"
@@ -95,9 +95,35 @@ def test_bends_a_slender_strip():
     assert_same_answer(problem.u, reference(slender_strip))
 
 
+def thinning_cavity():
+    """Newton's first step looks fast, but is too far from the root to vouch for it."""
+    problem = problems.driven_cavity(24, pins_pressure=True)
+    (u, p), (v, q) = ufl.split(problem.u), ufl.TestFunctions(problem.u.function_space)
+    rate = ufl.sym(ufl.grad(u))
+    viscosity = 0.01 * (1 + 2 * ufl.inner(rate, rate)) ** -0.15
+    F = ufl.inner(2 * viscosity * rate, ufl.grad(v)) + ufl.inner(ufl.grad(u) * u, v)
+    problem.F = (F - p * ufl.div(v) - q * ufl.div(u)) * ufl.dx(degree=4)
+    problem.u.x.array[:], problem.steps = 0, 1
+    lid = problem.bcs[0].g.x.array
+    lid[:] = lid > 1e-12
+    return problem
+
+
+@pytest.mark.real
+def test_a_root_that_could_not_be_vouched_for_is_not_sought_twice():
+    problem = thinning_cavity()
+    (result,) = by_solver(problem)
+    norms = np.array(result.residual_norms)
+    found = np.argmax(norms < 1e-9 * norms[0])
+    later = norms[found:]
+    assert later.max() > 1e-6 * norms[0]  # Newton's steps followed
+    assert np.count_nonzero(later > 1e-9 * norms[0]) <= 2
+    assert_same_answer(problem.u, reference(thinning_cavity))
+
+
 def test_a_factor_that_would_not_fit_is_left_to_the_users_solver(monkeypatch):
-    monkeypatch.setattr(factor, "UNCHECKED_BYTES", 0)
-    monkeypatch.setattr(factor, "MEMORY_SHARE", 0)
+    monkeypatch.setattr(sharing, "UNCHECKED_BYTES", 0)
+    monkeypatch.setattr(sharing, "MEMORY_SHARE", 0)
     problem = stiff()
     assert FACTORED not in operators(by_solver(problem))
     assert_same_answer(problem.u, reference(stiff))

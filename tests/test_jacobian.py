@@ -6,7 +6,7 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 from petsc4py import PETSc
-from problems import all_to_first_rank, constant, mixed_space
+from problems import all_to_first_rank, constant, mixed_space, square
 from test_fused import RANKS, random_function, warped
 from ufl import dx, grad, inner
 
@@ -14,6 +14,7 @@ from dolfinx_aa import compat
 from dolfinx_aa.codegen import kernel
 from dolfinx_aa.codegen.jacobian import MatrixAssembler
 from dolfinx_aa.jit import Unsupported
+from dolfinx_aa.problem.assemblers import FormJacobian
 
 pytestmark = pytest.mark.real
 needs_blocks = pytest.mark.skipif(compat.VERSION < (0, 10), reason="blocks have another interface")
@@ -55,6 +56,19 @@ def check(form, *lists_of_bcs, kind=None, **keywords):
         require_equal(actual, expected)
     assert RANKS.total(assembler.work) > 0
     return assembler, actual, expected
+
+
+@pytest.mark.parametrize(("n", "is_fused"), [(8, False), (200, True)])
+def test_a_first_assembly_is_fused_only_on_a_large_mesh(n, is_fused):
+    V = fem.functionspace(square(n), ("P", 1))
+    u, bcs = random_function(V), [clamp(V)]
+    form = fem.form(ufl.derivative((1 + u**2) * inner(grad(u), grad(ufl.TestFunction(V))) * dx, u))
+    jacobian, actual = FormJacobian(RANKS, [[form]]), fem.petsc.create_matrix(form)
+    assert jacobian.assemble(actual, bcs) == is_fused
+    assert is_fused or jacobian.assemble(actual, bcs)
+    expected = fem.petsc.assemble_matrix(form, bcs=bcs)
+    expected.assemble()
+    require_equal(actual, expected)
 
 
 @pytest.mark.parametrize("cell", ["tetrahedron", "quadrilateral"])

@@ -111,6 +111,18 @@ def test_a_strongly_nonlinear_step_makes_the_next_start_as_newton():
     assert mode.is_accelerated
 
 
+def test_a_failed_start_is_not_tried_again_while_newtons_first_step_deceives():
+    mode = StartMode()
+    mode.learn(curvature=1e-3, count=7, has_served=None, is_deceptive=True)
+    assert mode.is_accelerated  # a prediction may still leap over the kinks
+    mode.learn(curvature=1e-3, count=7, has_served=False, is_deceptive=True)
+    for _ in range(10):
+        assert not mode.is_accelerated
+        mode.learn(curvature=1e-3, count=7, has_served=None, is_deceptive=True)
+    mode.learn(curvature=1e-3, count=3, has_served=None)
+    assert mode.is_accelerated
+
+
 @given(st.floats(0.01, 0.3), st.integers(3, 12))
 def test_the_predicted_count_is_that_of_newton_on_a_square_root(error, digits):
     tolerance, x, count = 10.0**-digits, 1 + error, 0

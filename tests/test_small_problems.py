@@ -10,6 +10,7 @@ from dolfinx import fem, mesh
 from dolfinx.nls.petsc import NewtonSolver
 from drivers import (
     assert_same_answer,
+    field_differences,
     march,
     needs_snes_problem,
     newton_problem,
@@ -207,3 +208,22 @@ def test_a_new_solver_finds_the_earlier_ones_kernels_and_ordering():
     second = type(first)(MPI.COMM_WORLD, first._problem, reproducible=False)
     second.solve(problem.u)
     assert (second.result.evaluator, second.result.operators[0]) == ("fused", "banded jacobian")
+
+
+@pytest.mark.parametrize("loop", ["compiled", "plain", "full"])
+def test_a_loose_tolerance_ends_at_newtons_own_iterate(loop):
+    """Not nearer the root: a fragile outer iteration may work only from there."""
+    ours, theirs = permeation(), permeation()
+    if loop == "full":
+        ours.on_evaluation = lambda: None
+    for problem in (ours, theirs):  # an inexact Jacobian, so that Newton does not overshoot
+        problem.J = 1.25 * ufl.derivative(problem.F, problem.u)
+    solver = solver_for(ours, fused=loop != "plain")
+    newton = NewtonSolver(MPI.COMM_WORLD, newton_problem(theirs))
+    solver.rtol = newton.rtol = 1e-3
+    results = march(ours, lambda: solver.solve(ours.u) and solver.result)
+    counts = march(theirs, lambda: newton.solve(theirs.u)[0])
+    assert any(map(was_compiled, results)) == (loop == "compiled")
+    assert [result.newton_iterations for result in results] == counts
+    assert_same_answer(ours.u, theirs.u, 1e-11)
+    assert max(field_differences(ours.u, reference(permeation))) > 1e-7

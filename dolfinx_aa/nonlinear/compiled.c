@@ -149,5 +149,5 @@ int follow_newton(const Newton* p, const Request* r, Outcome* out) {
   ROLLED (word k = 0; k < p->constrained; ++k) p->start[p->constrained_at[k]] = p->data[k];
   *out = (Outcome){.start_size = norm(p->start, p->size), .lifted = -1};
   const int reason = iterate(p, r, out);
-  return reason && out->count && !polish(p, r, out) ? UNUSUAL : reason;
+  return reason && out->count && r->accuracy && !polish(p, r, out) ? UNUSUAL : reason;
 }

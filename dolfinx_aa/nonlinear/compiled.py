@@ -121,7 +121,8 @@ class _Loop:
         for form, values in self._constants:
             values[:] = compat.pack_constants(form)
         self._start[:], self._data[:] = x, problem.dirichlet_values
-        limit, accuracy = min(limit, tuning.PLAIN_STEPS), polished_accuracy(request)
+        limit = min(limit, tuning.PLAIN_STEPS)
+        accuracy = 0.0 if request.is_loose else polished_accuracy(request)  # zero: do not polish
         self._request[:-4] = min(request.max_it, limit), *request.numbers, accuracy, limit
         began, reason = perf_counter(), _REASONS[self._follow()]
         *counts, start_size, size, _ = self._outcome.tolist()

@@ -76,6 +76,7 @@ class NewtonPath:
             self._is_replay
             or self._solve.follows_newton
             or self.accepted is Reason.CONVERGED_USER_TEST
+            or (self.accepted is not None and self.is_exact and self._request.is_loose)
         )
 
     @property

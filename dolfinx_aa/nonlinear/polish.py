@@ -1,4 +1,4 @@
-"""Goes on from Newton's own answer, where a norm has hidden a field or a loose test has passed."""
+"""Goes on from Newton's answer, where a norm has hidden a field or an absolute test has passed."""
 
 import numpy as np
 

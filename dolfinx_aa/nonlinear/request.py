@@ -103,11 +103,16 @@ class Request(NamedTuple):
         return max(self.residual_rtol, self.step_rtol, self.step_stol)
 
     @property
+    def is_loose(self) -> bool:
+        """Whether Newton may stop visibly short of the root, and the script go on from there."""
+        return self.loosest_rtol**tuning.OVERSHOOT > tuning.ACCURACY
+
+    @property
     def wants_iterates(self) -> bool:
         """Whether the script is after Newton's own iterates, and not after a root."""
         is_one_step = self.max_it == 1 and not self.raises
-        is_loose = self.test is None and self.loosest_rtol >= tuning.LOOSE_RTOL
-        return is_one_step or is_loose or self.update is not None
+        is_rough = self.test is None and self.loosest_rtol >= tuning.LOOSE_RTOL
+        return is_one_step or is_rough or self.update is not None
 
     def residual_tolerance(self, reference: float) -> float:
         """The bound on ‖F‖."""

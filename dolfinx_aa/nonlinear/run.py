@@ -85,7 +85,7 @@ def _solve_plainly(
     if not (found := memory.plain.solve(problem, request, users, incoming, limit)):
         return None
     start, solved = found
-    if not solved.iterations:
+    if not solved.iterations or request.is_loose:
         return solved
     history = History(None, limit, solved.x)  # the monitor is told afterwards
     history.recount(solved.residual_norms, [])

@@ -130,6 +130,9 @@ class Preconditioner(ABC):
         """A far cheaper `apply` that is right up to a factor, if there is one."""
         return None
 
+    def release(self) -> None:  # noqa: B027
+        """Another Jacobian takes over. Free what the next build would overwrite anyway."""
+
     def renew(self) -> None:  # noqa: B027
         """Ask again, at the next build, for compiled code that was refused."""
 

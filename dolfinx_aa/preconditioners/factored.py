@@ -71,9 +71,8 @@ class FactoredJacobian(Preconditioner):
                 raise Breakdown
             if lu.is_singular:
                 lu.allow_rounding(self._part.extend(point.x))
-        except BaseException:  # the plan stays, and the user's solver gets the memory
-            if self._lu is not None:
-                self._lu.release()
+        except BaseException:
+            self.release()
             raise
 
     def apply(self, problem: Problem, residual: np.ndarray, rtol: float) -> np.ndarray:
@@ -81,6 +80,10 @@ class FactoredJacobian(Preconditioner):
         if self._lu is None or (step := self._lu.solve(self._part.extend(-residual))) is None:
             raise Breakdown
         return self._part.restrict(step)
+
+    def release(self) -> None:
+        if self._lu is not None:  # the plan stays
+            self._lu.release()
 
     def _native(self, problem: Problem, sources: tuple[str, ...]) -> Native:
         if sources not in self._natives:

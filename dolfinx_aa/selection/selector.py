@@ -62,6 +62,7 @@ class Selector:
         self._traits, self._constrained = Traits(), problem.constrained
         self._prices: dict[Preconditioner, Price] = {}
         self._successor: Preconditioner | None = None
+        self._last_jacobian: Preconditioner | None = None
         self._forcing = tuning.FIRST_FORCING
         self._lost_to_age = self._lost_to_rival = 0.0
         self._users_only = False
@@ -142,6 +143,10 @@ class Selector:
                 self._survey(problem, point)
             while True:
                 choice = self.newtons or self._choose(problem, jacobian)
+                if choice.is_jacobian and choice is not self._last_jacobian:
+                    if self._last_jacobian is not None:
+                        self._last_jacobian.release()
+                    self._last_jacobian = choice
                 try:
                     if not isinstance(choice, Diagonal):  # the survey has built that
                         choice.build(problem, point)
