@@ -17,7 +17,7 @@ typedef struct {
 typedef struct {
   double max_it, min_it, residual_atol, residual_rtol, rtol_is_per_step, step_atol, step_rtol,
       step_stol, divergence, full_step_below, longest_step;
-  double accuracy, most_steps, rounding, stalled, fast, luck;
+  double is_loose, accuracy, most_steps, rounding, stalled, fast, luck;
 } Request;
 typedef struct { double count, steps, residuals, jacobians, solves, start_size, size, lifted; } Outcome;
 enum { UNUSUAL, BY_RESIDUAL, BY_INCREMENT };
@@ -120,6 +120,8 @@ static int iterate(const Newton* p, const Request* r, Outcome* out) {
 static int polish(const Newton* p, const Request* r, Outcome* out) {
   double now = p->norms[(word)out->steps];
   const double bound = r->luck * now, first = out->lifted < 0 ? p->norms[0] : out->lifted;
+  const double tolerance = fmax(r->residual_atol, r->residual_rtol * p->norms[0]);
+  if (r->is_loose && (!r->residual_rtol || now <= tolerance)) return 1;
   while ((p->fields > 1 || now > r->accuracy * first) && out->steps < r->most_steps) {
     solve(p, out);
     double sums[p->fields][4];
@@ -149,5 +151,5 @@ int follow_newton(const Newton* p, const Request* r, Outcome* out) {
   ROLLED (word k = 0; k < p->constrained; ++k) p->start[p->constrained_at[k]] = p->data[k];
   *out = (Outcome){.start_size = norm(p->start, p->size), .lifted = -1};
   const int reason = iterate(p, r, out);
-  return reason && out->count && r->accuracy && !polish(p, r, out) ? UNUSUAL : reason;
+  return reason && out->count && !polish(p, r, out) ? UNUSUAL : reason;
 }

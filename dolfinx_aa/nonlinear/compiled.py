@@ -83,7 +83,7 @@ class _Loop:
         self._start, self._x, self._taken, gap = np.zeros((4, layout.size))
         self._residual = lu.residual
         self._data, self._norms = np.zeros(self._constrained.size), np.zeros(tuning.PLAIN_STEPS + 1)
-        self._request, self._outcome = np.zeros(17), np.zeros(8)
+        self._request, self._outcome = np.zeros(18), np.zeros(8)
         limits = tuning.STALLED, tuning.FAST_CONTRACTION, tuning.WITHIN_LUCK
         self._request[-4:] = tuning.IDLE_ULPS * layout.eps, *limits
         self._constants, calls = list(jacobian.constants), []
@@ -122,8 +122,8 @@ class _Loop:
             values[:] = compat.pack_constants(form)
         self._start[:], self._data[:] = x, problem.dirichlet_values
         limit = min(limit, tuning.PLAIN_STEPS)
-        accuracy = 0.0 if request.is_loose else polished_accuracy(request)  # zero: do not polish
-        self._request[:-4] = min(request.max_it, limit), *request.numbers, accuracy, limit
+        accuracy = request.is_loose, polished_accuracy(request)
+        self._request[:-4] = min(request.max_it, limit), *request.numbers, *accuracy, limit
         began, reason = perf_counter(), _REASONS[self._follow()]
         *counts, start_size, size, _ = self._outcome.tolist()
         count, steps, residuals, jacobians, solves = map(int, counts)

@@ -118,6 +118,13 @@ class Request(NamedTuple):
         """The bound on ‖F‖."""
         return max(self.residual_atol, self.residual_rtol * reference)
 
+    def is_met_loosely(self, norm: float, first: float) -> bool:
+        """Whether an answer of Newton's, which took ‖F‖ from ``first`` to ``norm``, must stand.
+
+        `NewtonSolver` compares ‖F‖ with a step. In some units that passes before F has fallen.
+        """
+        return self.is_loose and (not self.residual_rtol or norm <= self.residual_tolerance(first))
+
     def step_tolerance(self, first_step: float, solution: float) -> float:
         """The bound on the step."""
         return max(self.step_atol, self.step_rtol * first_step, self.step_stol * solution)

@@ -85,13 +85,14 @@ def _solve_plainly(
     if not (found := memory.plain.solve(problem, request, users, incoming, limit)):
         return None
     start, solved = found
-    if not solved.iterations or request.is_loose:
+    norms = solved.residual_norms
+    if not solved.iterations or request.is_met_loosely(norms[-1], norms[0]):
         return solved
     history = History(None, limit, solved.x)  # the monitor is told afterwards
-    history.recount(solved.residual_norms, [])
+    history.recount(norms, [])
     memory.selector.adopt_newtons()
     solve, end = Solve(problem, request, memory, start, history), Iterate(solved.x, solved.residual)
-    end = polish(solve, end, solved.residual_norms[-1], solved.last_step)
+    end = polish(solve, end, norms[-1], solved.last_step)
     return solved._replace(x=end.x, residual=end.residual)
 
 
