@@ -19,6 +19,7 @@ from drivers import (
     solver_for,
 )
 
+from dolfinx_aa import tuning
 from dolfinx_aa.linalg import sharing
 from dolfinx_aa.petsc_options import petsc_options_set
 
@@ -88,7 +89,9 @@ def test_agrees_with_newton(build, run):
 
 
 @pytest.mark.real
-def test_bends_a_slender_strip():
+@pytest.mark.parametrize("limit", [tuning.FACTOR_ERROR, 1e9], ids=["by its trial", "by refinement"])
+def test_bends_a_slender_strip_once_single_precision_is_found_wanting(limit, monkeypatch):
+    monkeypatch.setattr(tuning, "FACTOR_ERROR", limit)
     problem = slender_strip()
     results = by_solver(problem)
     assert FACTORED in operators(results) and "jacobian" not in operators(results)

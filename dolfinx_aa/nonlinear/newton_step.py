@@ -30,7 +30,8 @@ def direction(solve: Solve, point: Iterate, must_be_exact: bool) -> tuple[np.nda
                 if not is_rough and preconditioner.error > tuning.REFINED:
                     step = _refined(problem, preconditioner, point, step)
         except Breakdown:
-            selector.bar(preconditioner)
+            if not preconditioner.raise_precision():
+                selector.bar(preconditioner)
             preconditioner = selector.build(problem, point, jacobian=True)
             continue
         return step if point.origin is None else step + (point.x - point.origin), is_rough

@@ -130,6 +130,10 @@ class Preconditioner(ABC):
         """A far cheaper `apply` that is right up to a factor, if there is one."""
         return None
 
+    def raise_precision(self) -> bool:
+        """Its steps could not be refined. Whether the next build will be more accurate."""
+        return False
+
     def release(self) -> None:  # noqa: B027
         """Another Jacobian takes over. Free what the next build would overwrite anyway."""
 

@@ -81,6 +81,10 @@ class FactoredJacobian(Preconditioner):
             raise Breakdown
         return self._part.restrict(step)
 
+    def raise_precision(self) -> bool:
+        was_single, self.precision = not self.is_entrywise, np.float64
+        return was_single
+
     def release(self) -> None:
         if self._lu is not None:  # the plan stays
             self._lu.release()
