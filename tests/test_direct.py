@@ -51,14 +51,14 @@ def flow_in_3d():
     return problems.Problem(F, w, [fem.dirichletbc(inflow, walls, W.sub(0))], [old], steps=2)
 
 
-def slender_strip():
+def slender_strip(length=60):
     """Its matrix is too ill-conditioned for single precision."""
-    domain = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [60, 1]], [300, 3])
+    domain = mesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [length, 1]], [5 * length, 3])
     V = fem.functionspace(domain, ("P", 1, (2,)))
     u = fem.Function(V)
-    stretch = ufl.Identity(2) + ufl.grad(u)
+    stretch, load = ufl.Identity(2) + ufl.grad(u), problems.constant(domain, 0.108 / length**3)
     strain = 0.5 * (stretch.T * stretch - ufl.Identity(2))
-    energy = ufl.inner(strain, strain) + 0.5 * ufl.tr(strain) ** 2 + 5e-7 * u[1]
+    energy = ufl.inner(strain, strain) + 0.5 * ufl.tr(strain) ** 2 + load * u[1]
     clamp = fem.dirichletbc(np.zeros(2), fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)
     problem = problems.Problem(ufl.derivative(energy * ufl.dx, u), u, [clamp], [], steps=1)
     problem.settings = {"convergence_criterion": "incremental", "rtol": 1e-8}
@@ -96,6 +96,16 @@ def test_bends_a_slender_strip_once_single_precision_is_found_wanting(limit, mon
     results = by_solver(problem)
     assert FACTORED in operators(results) and "jacobian" not in operators(results)
     assert_same_answer(problem.u, reference(slender_strip))
+
+
+@pytest.mark.real
+@pytest.mark.parametrize("length", [600, 1000])
+def test_bends_a_strip_whose_load_is_near_the_rounding_error_of_its_residual(length):
+    """Refinement stalls, and ‖F‖ falls by under three digits. Newton still converges."""
+    problem = slender_strip(length)
+    results = by_solver(problem)
+    assert "jacobian" not in operators(results) or length > 600 or MPI.COMM_WORLD.size > 1
+    assert_same_answer(problem.u, reference(partial(slender_strip, length)))
 
 
 def thinning_cavity():
@@ -141,7 +151,8 @@ def test_scales_beyond_single_precision(amplitude, kind, weight):
     def build():
         problem = kind(amplitude=amplitude)
         problem.F = problems.constant(problem.u.function_space.mesh, weight) * problem.F
-        problem.settings = {"atol": 0.0}
+        # NewtonSolver's residual test compares ‖F‖ with a step, so no Newton meets it here.
+        problem.settings = {"atol": 0.0, "convergence_criterion": "incremental"}
         return problem
 
     problem = build()

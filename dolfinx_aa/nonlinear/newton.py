@@ -103,6 +103,10 @@ class NewtonPath:
         drop = min(drop, self._least / tuning.RUN_OFF_DROP)
         if request.test is not None or norm <= max(drop, request.residual_atol):
             return False
+        # An ill-conditioned F has little room to fall, but then the steps come to rest.
+        is_at_rest = self.norms.iteration > 1 and self.norms.step * tuning.RUN_OFF_GROWTH < size
+        if is_at_rest and norm < self.norms.first_residual:
+            return False
         return size > tuning.RUN_OFF_GROWTH * self._problem.ranks.norm(self._solve.start.x)
 
     def step(self) -> tuple[Iterate, float]:

@@ -56,6 +56,9 @@ def _refined(
         if size * size <= tuning.REFINED * previous:  # the next would be that small
             return step
         if not size < tuning.STALLED * previous:
+            # In double precision that is the defect's own rounding, which any direct solver has.
+            if preconditioner.is_entrywise and size <= preconditioner.error:
+                return step
             raise Breakdown
         previous = size
 
