@@ -103,10 +103,12 @@ class NewtonPath:
         drop = min(drop, self._least / tuning.RUN_OFF_DROP)
         if request.test is not None or norm <= max(drop, request.residual_atol):
             return False
-        # An ill-conditioned F has little room to fall, but then the steps come to rest.
-        is_at_rest = self.norms.iteration > 1 and self.norms.step * tuning.RUN_OFF_GROWTH < size
-        if is_at_rest and norm < self.norms.first_residual:
-            return False
+        # An ill-conditioned F has little room to fall, but then every field comes to rest.
+        has_fallen = norm < tuning.FAST_CONTRACTION * self.norms.first_residual
+        if has_fallen and self.last_step is not None:
+            steps, sizes = self._problem.layout.norms(self.last_step, self.point.x)
+            if (steps * tuning.RUN_OFF_GROWTH <= sizes).all():
+                return False
         return size > tuning.RUN_OFF_GROWTH * self._problem.ranks.norm(self._solve.start.x)
 
     def step(self) -> tuple[Iterate, float]:

@@ -47,7 +47,7 @@ class FactoredJacobian(Preconditioner):
             return None
         whole = Work.expected(costs.unknowns, costs.entries, costs.dimension)
         self._widest_interface = max(tuning.WIDE_INTERFACE, (1.5 * whole.flops) ** (1 / 3))
-        work = self._work or Work(*(each / count for each in whole))
+        work = self._work or whole.among(count)
         is_double = self.precision is np.float64 or traits.needs_entries
         if not callbacks.is_direct:  # the script may have chosen its solver to save memory
             size = work.factor_entries * (8 if is_double else 4)
