@@ -50,9 +50,10 @@ def linear_solvers(case: Case) -> dict[str, dict[str, Any]]:
     iterative = {
         f"inexact {name}": krylov(case.is_symmetric, pc, 1e-3) for name, pc in kinds.items()
     }
-    if dimension == 3 and "BoomerAMG" in kinds:  # hypre's defaults are meant for 2D
-        choices = {"strong_threshold": 0.5, "coarsen_type": "HMIS", "interp_type": "ext+i"}
-        choices |= {"P_max": 4, "agg_nl": 1}
+    if "BoomerAMG" in kinds:  # the plug-in's own settings, as PETSc's are far slower
+        choices = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "agg_nl": 1}
+        choices |= {"relax_type_down": "l1-Gauss-Seidel", "no_CF": True}
+        choices |= {"relax_type_up": "backward-l1-Gauss-Seidel"}
         iterative["inexact BoomerAMG"] |= {f"pc_hypre_boomeramg_{k}": v for k, v in choices.items()}
     for name in ("ILU", "Jacobi")[: 1 if case.is_saddle_point else 2]:
         iterative[name] = krylov(case.is_symmetric, kinds[name], 1e-8)
