@@ -37,6 +37,13 @@ def neumann_laplacian(n):
     return np.kron(line, np.eye(n)) + 0.7 * np.kron(np.eye(n), line)
 
 
+def consistent_singular_system(parts, is_symmetric):
+    matrix, generator = np.kron(np.eye(parts), neumann_laplacian(14)), np.random.default_rng(0)
+    if not is_symmetric:
+        matrix *= generator.uniform(1, 9, (len(matrix), 1))
+    return matrix, matrix @ generator.standard_normal(len(matrix))
+
+
 @settings(max_examples=150)
 @given(
     seed=st.integers(0, 1000),
@@ -106,13 +113,10 @@ def test_the_error_bounds_that_of_a_bent_beam(precision, size):
 @pytest.mark.parametrize("parts", [1, 3])
 @pytest.mark.parametrize("is_symmetric", [True, False])
 def test_solves_a_singular_system_only_if_it_is_consistent(parts, is_symmetric):
-    matrix, generator = np.kron(np.eye(parts), neumann_laplacian(14)), np.random.default_rng(0)
-    if not is_symmetric:
-        matrix *= generator.uniform(1, 9, (len(matrix), 1))
+    matrix, rhs = consistent_singular_system(parts, is_symmetric)
     assert not from_dense(matrix, np.float32)[1] < 0.02
     lu, error = from_dense(matrix, np.float64)
     assert error < 1e-10 and len(lu.dropped) == parts
-    rhs = matrix @ generator.standard_normal(len(matrix))
     np.testing.assert_allclose(matrix @ lu.solve(rhs), rhs, atol=1e-10)
     assert lu.solve(rhs + 1e-3) is None
 

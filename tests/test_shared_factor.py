@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
-from test_factor import neumann_laplacian
+from test_factor import consistent_singular_system, neumann_laplacian
 
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit.native import Native
@@ -67,10 +67,8 @@ def test_solves_any_pattern_under_any_partition(precision, dissects, monkeypatch
 @pytest.mark.parametrize("parts", [1, 3])
 @pytest.mark.parametrize("is_symmetric", [True, False])
 def test_solves_a_singular_system_only_if_it_is_consistent(parts, is_symmetric):
-    matrix, generator = np.kron(np.eye(parts), neumann_laplacian(14)), np.random.default_rng(0)
-    if not is_symmetric:
-        matrix *= generator.uniform(1, 9, (len(matrix), 1))
-    spread, rhs = Spread(matrix, np.float64), matrix @ generator.standard_normal(len(matrix))
+    matrix, rhs = consistent_singular_system(parts, is_symmetric)
+    spread = Spread(matrix, np.float64)
     assert spread.error < 1e-10 and spread.lu.is_singular
     np.testing.assert_allclose(matrix @ spread.solve(rhs), rhs, atol=1e-10)
     assert spread.solve(rhs + 1e-3) is None

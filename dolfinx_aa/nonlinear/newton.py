@@ -72,13 +72,15 @@ class NewtonPath:
     @property
     def is_final(self) -> bool:
         """Whether the script wants this iterate as it is."""
-        norms = self.norms
-        is_loose = self._request.is_met_loosely(norms.residual, norms.first_residual)
+        norms, has_exact_answer = self.norms, self.accepted is not None and self.is_exact
         return (
             self._is_replay
             or self._solve.follows_newton
             or self.accepted is Reason.CONVERGED_USER_TEST
-            or (self.accepted is not None and self.is_exact and is_loose)
+            or (
+                has_exact_answer
+                and self._request.is_met_loosely(norms.residual, norms.first_residual)
+            )
         )
 
     @property
