@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import pandas as pd
 import pytest
-from support import ROOT, python
 
 from benchmarks import registry
 from benchmarks.cases import Setup
@@ -16,6 +15,7 @@ from benchmarks.cases.diffusion import HEAT
 from benchmarks.report import Report
 from benchmarks.studies.diffusion import mean_counts
 from benchmarks.studies.speed import measure
+from support.commands import ROOT, python
 
 IMPLICIT = ["auto", "anderson", "newton", "newton-krylov"]
 

@@ -7,7 +7,6 @@ from statistics import geometric_mean
 import numpy as np
 import pandas as pd
 import pytest
-from support import python
 
 from benchmarks import peers, registry, winners
 from benchmarks.cases import Script, Setup
@@ -20,6 +19,7 @@ from benchmarks.references import reference
 from benchmarks.report import Report
 from benchmarks.run import march, relative_error, tight_newton
 from benchmarks.studies import everyday
+from support.commands import python
 
 SETS = registry.collect("cases", "EVERYDAY")
 

@@ -3,7 +3,8 @@
 import json
 
 import pytest
-from support import python
+
+from support.commands import python
 
 
 @pytest.mark.parametrize("case", ["fitzhugh-nagumo", "p-laplacian"])

@@ -4,7 +4,8 @@ import re
 from importlib.util import find_spec
 
 import pytest
-from support import ROOT, python, with_newton
+
+from support.commands import ROOT, python, with_newton
 
 FESTIM_RESULT = "print(model.solver.solver.getPythonContext().result)"
 

@@ -6,12 +6,12 @@ import pandas as pd
 import pytest
 import ufl
 from dolfinx import fem, io
-from support import ROOT, python
 
 from benchmarks import registry
 from benchmarks.cases import Setup
 from meshes import Airfoil, Cube, MeshError, MeshFile
 from meshes.geometry import gmsh_session
+from support.commands import ROOT, python
 
 SIDES = {"bottom": [1], "outlet": [2], "hot side": [4]}
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support import python
 
 from meshes import Airfoil, Cube, Cylinder
+from support.commands import python
 
 
 def measure(tagged, name=None):

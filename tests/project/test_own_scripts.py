@@ -6,12 +6,12 @@ import subprocess
 
 import pandas as pd
 import pytest
-from support import ROOT, python
 
 from benchmarks import history
 from benchmarks.__main__ import main
 from benchmarks.regressions import read_asv
 from benchmarks.scripts import suite
+from support.commands import ROOT, python
 
 STOCK = (ROOT / "examples" / "cooling_block.py").read_text()
 TINY = "--", "--cells", 3, "--steps", 2

@@ -5,7 +5,8 @@ import runpy
 import sys
 
 import pytest
-from support import ROOT, python
+
+from support.commands import ROOT, python
 
 LIBRARY = """
 from mpi4py import MPI

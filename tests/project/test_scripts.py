@@ -6,7 +6,8 @@ import re
 import zipfile
 
 import pytest
-from support import ROOT, last_number, python, with_newton
+
+from support.commands import ROOT, last_number, python, with_newton
 
 EXAMPLES = ["nonlinear_diffusion.py", "cahn_hilliard.py"]
 

@@ -6,7 +6,8 @@ import subprocess
 import sys
 
 import pytest
-from support import ROOT, python
+
+from support.commands import ROOT, python
 
 
 def with_env(folder, *command, **environment):

@@ -9,11 +9,11 @@ import subprocess
 
 import pandas as pd
 import pytest
-from support import ROOT, python
 
 from benchmarks import records, regressions, scaling_report
 from benchmarks.__main__ import main
 from benchmarks.report import Report, write_csv
+from support.commands import ROOT, python
 
 STORED = ROOT / "tests" / "project" / "stored"  # written by commit e25abc6
 SCRIPT = ROOT / "examples" / "cooling_block.py"

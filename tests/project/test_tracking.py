@@ -7,9 +7,9 @@ import subprocess
 
 import pandas as pd
 import pytest
-from support import ROOT, python
 
 from benchmarks import regressions
+from support.commands import ROOT, python
 
 STORED = ROOT / "tests" / "project" / "stored"
 

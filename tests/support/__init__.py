@@ -1,0 +1,1 @@
+"""Problems, drivers and checks that several test files share."""

@@ -1,0 +1,68 @@
+import os
+import stat
+import subprocess
+import sys
+
+import pytest
+
+from support.commands import ROOT
+
+pytestmark = pytest.mark.serial
+JOB = """
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.jit import compiler
+import sys
+if len(sys.argv) > 1:
+    compiler.processor = lambda: sys.argv[1]
+def source():
+    print("compiled")
+    return "int answer(void) { return 42; }"
+print(compiler.load(Collective(None), "test", source).answer())
+"""
+
+
+def start(cache, *arguments):
+    environment = {**os.environ, "DOLFINX_AA_CACHE_DIR": str(cache)}
+    command = [sys.executable, "-c", JOB, *arguments]
+    return subprocess.Popen(command, env=environment, cwd=ROOT, stdout=subprocess.PIPE, text=True)
+
+
+def run(cache, *arguments):
+    return start(cache, *arguments).communicate()[0].split()
+
+
+def test_compiles_once_for_each_processor_into_a_private_directory(tmp_path):
+    cache = tmp_path / "cache"
+    assert [run(cache), run(cache)] == [["compiled", "42"], ["42"]]
+    assert run(cache, "another processor") == ["compiled", "42"]
+    assert all(stat.S_IMODE(path.stat().st_mode) & 0o077 == 0 for path in [cache, *cache.iterdir()])
+
+
+@pytest.mark.parametrize("kept", [0, 100, -1])
+def test_a_truncated_entry_is_rebuilt(tmp_path, kept):
+    run(tmp_path)
+    (entry,) = tmp_path.iterdir()
+    entry.write_bytes(entry.read_bytes()[:kept])
+    assert [run(tmp_path), run(tmp_path)] == [["compiled", "42"], ["42"]]
+
+
+def test_concurrent_jobs_leave_one_whole_entry(tmp_path):
+    jobs = [start(tmp_path) for _ in range(4)]
+    assert [job.communicate()[0].split()[-1] for job in jobs] == ["42"] * 4
+    assert len(list(tmp_path.iterdir())) == 1
+    assert run(tmp_path) == ["42"]
+
+
+def test_a_cache_that_cannot_be_written_is_worked_around(tmp_path):
+    (tmp_path / "file").touch()  # stops root too, as permissions would not
+    assert run(tmp_path / "file" / "cache") == ["compiled", "42"]
+    cache = tmp_path / "cache"
+    run(cache)
+    cache.chmod(0o500)
+    assert [run(cache), run(cache, "another processor")] == [["42"], ["compiled", "42"]]
+
+
+def test_a_cache_that_others_can_write_is_not_trusted(tmp_path):
+    run(tmp_path)
+    tmp_path.chmod(0o777)
+    assert run(tmp_path) == ["compiled", "42"]
