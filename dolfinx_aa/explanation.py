@@ -1,7 +1,9 @@
-"""A solve's record in plain sentences, and the logger that hears of every step down."""
+"""A solve's record in plain sentences, and the logger that hears of every phase and step down."""
 
 import logging
 from typing import Any
+
+from dolfinx_aa.trace import Event, Phase, Route, StepDown, Trace
 
 logger = logging.getLogger("dolfinx_aa")
 logger.addHandler(logging.NullHandler())
@@ -32,6 +34,21 @@ _ASSEMBLERS = {
     "mixed": "The residual ran partly on fused kernels",
     "stock": "The residual ran on the stock assembler",
 }
+_ROUTES = {
+    Route.MILD: "the step is mild enough for an operator that is cheap or kept from earlier solves",
+    Route.NONLINEAR: "recent steps were strongly nonlinear, so it began with Newton's steps",
+    Route.CHEAP_JACOBIAN: "Jacobians are so cheap here that Newton's steps are the quickest way",
+    Route.LINE_SEARCH: "the script's line search asks for Newton's own iterates",
+    Route.OWN_ITERATES: "the script's tolerance, limit or update hook asks for Newton's iterates",
+    Route.PINNED: "the operator was pinned by the option implicit",
+}
+_STEP_DOWN_ADVICE = {
+    StepDown.NOT_COMPILED_YET: (
+        "Kernels are compiled once a run is long enough; reproducible=True does it at once."
+    ),
+    StepDown.SWITCHED_OFF: "Leave fused=False out to let the plug-in compile its kernels.",
+    StepDown.NO_COMPILER: "Install GCC or Clang, as most of the speed comes from compiled kernels.",
+}
 WAITING = "not compiled yet"
 HANDED_OVER = "left to PETSc"
 
@@ -40,7 +57,7 @@ def explain(result: Any) -> str:
     """What ran, why, where the time went, and what the user could change."""
     verdict = "converged" if result.converged else "did not converge"
     sentences = [f"The solve {verdict}: {result.reason.value}."]
-    if result.evaluator_note.startswith(HANDED_OVER):
+    if result.trace.step_down is StepDown.HANDED_OVER:
         return " ".join([*sentences, _handed_over(result)])
     used = [_OPERATORS.get(name, name) for name in dict.fromkeys(result.operators)]
     sentences.append(
@@ -56,9 +73,38 @@ def explain(result: Any) -> str:
     return " ".join(sentences)
 
 
-def report_step_down(note: str) -> None:
+def rationale(trace: Trace) -> str:
+    """Why a solve took the way that it did."""
+    stages = trace.stages
+    if trace.route is None or stages[-1].phase is Phase.START:
+        return ""
+    if len(stages) > 2:
+        if Phase.BACKTRACK in trace.phases:
+            return "Newton's steps failed, and a line search of the plug-in's went on from there"
+        if Phase.REPLAY in trace.phases:
+            return "the tolerance is near rounding error, so Newton was repeated on stock kernels"
+        if stages[1].event is Event.FRESH_JACOBIAN:
+            return "no Jacobian was at hand to keep, so it began with Newton's step"
+        if trace.has_served_at_once is False:
+            return "sub-iterations did not clearly reach Newton's root, so Newton's steps followed"
+    return _ROUTES[trace.route]
+
+
+def log(result: Any, reported: str) -> str:
+    """Log a solve's phases, and its step down unless that is ``reported``. Return what now is."""
+    if logger.isEnabledFor(logging.DEBUG):
+        logger.debug("Route: %s.", result.trace.route)
+        for stage in result.trace.stages:
+            logger.debug("  %s.", stage)
+    if result.evaluator_note in ("", reported):
+        return reported
+    report_step_down(result.trace.step_down, result.evaluator_note)
+    return result.evaluator_note
+
+
+def report_step_down(kind: StepDown, note: str) -> None:
     """Log what makes a solver slower than it could be. Waiting for the compiler is no fault."""
-    level = logging.INFO if WAITING in note else logging.WARNING
+    level = logging.INFO if kind is StepDown.NOT_COMPILED_YET else logging.WARNING
     logger.log(level, "Not at full speed: %s.", note)
 
 
@@ -79,14 +125,10 @@ def _time(result: Any) -> str:
 
 
 def _advice(result: Any) -> str:
-    note, timings = result.evaluator_note, result.timings
+    timings = result.timings
     largest = max(timings._fields, key=timings._asdict().__getitem__)
-    if WAITING in note:
-        return "Kernels are compiled once a run has earned them; reproducible=True does it at once."
-    if "fused=False" in note:
-        return "Leave fused=False out to let the plug-in compile its kernels."
-    if "C compiler" in note:
-        return "Install GCC or Clang, as most of the speed comes from compiled kernels."
+    if advice := _STEP_DOWN_ADVICE.get(result.trace.step_down):
+        return advice
     if not result.converged:
         return "With errors switched off, u holds the last finite iterate."
     if largest == "communication":

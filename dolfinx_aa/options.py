@@ -101,7 +101,7 @@ MEANINGS = {
     "norm": "A bilinear form that measures increments, or None for the Euclidean norm.",
     "alternation": "Accelerate every this many iterations.",
     "fused": "Whether the plug-in may compile code of its own.",
-    "reproducible": "Compile up front and make no choice by the clock.",
+    "reproducible": "Compile up front, and do not time callbacks.",
 }
 
 

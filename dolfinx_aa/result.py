@@ -5,6 +5,7 @@ from enum import Enum
 from typing import Any, NamedTuple
 
 from dolfinx_aa import explanation
+from dolfinx_aa.trace import Trace
 
 
 class Reason(Enum):
@@ -84,6 +85,7 @@ class Result:
         timings: Where the time went.
         newton_iterations: The iterations that Newton took or would have taken, up to max_it.
         rationale: Why it took the way that it did.
+        trace: That way: its phases, and the event that ended each.
     """
 
     converged: bool
@@ -104,6 +106,7 @@ class Result:
     timings: Timings
     newton_iterations: int = 0
     rationale: str = ""
+    trace: Trace = Trace()
 
     def explain(self) -> str:
         """In plain sentences: what ran, why, where the time went, and what could be changed."""

@@ -103,10 +103,19 @@ def pytest_collection_finish():
 @pytest.fixture
 def large():
     """Small problems take the cheap paths that large ones do."""
-    from dolfinx_aa.selection.costs import priced_as_large_3d
+    from benchmarks.agreement.prices import priced_as_large_3d
 
     with priced_as_large_3d():
         yield
+
+
+@pytest.fixture
+def retune(monkeypatch):
+    """Call it with the thresholds that solvers built afterwards are to have changed."""
+    from dolfinx_aa import tuning
+    from support.scalar import tuned
+
+    return lambda **groups: monkeypatch.setattr(tuning, "DEFAULT", tuned(**groups))
 
 
 @pytest.fixture(autouse=True)

@@ -77,7 +77,7 @@ def kind_of(seed: int) -> str:
 def generate(seed: int, comm: Any) -> Trial:
     """Any six rounds of the kinds give each kind each way in, with both prices.
 
-    Every other six leave the plug-in to compile when it likes, and to choose by the clock.
+    Every other six leave the plug-in to compile when it likes, and to time callbacks.
     """
     turn = sum(divmod(seed, len(KINDS)))
     way, rng = WAYS[turn % len(WAYS)], np.random.default_rng(seed)

@@ -14,6 +14,7 @@ from dolfinx import log
 from . import judge
 from .generator import Trial, generate
 from .judge import VIOLATIONS, Judge, Verdict
+from .prices import priced_as_large_3d
 from .reference import Reference, Root
 from .solvers import Outcome, Solve, solver
 
@@ -72,8 +73,6 @@ def run(seed: int, comm: Any, plugin: bool = True) -> Record:
         if not trial.is_reproducible:
             stack.enter_context(patch.dict(os.environ, DOLFINX_AA_REPRODUCIBLE="0"))
         if plugin and trial.priced_as_large:
-            from dolfinx_aa.selection.costs import priced_as_large_3d
-
             stack.enter_context(priced_as_large_3d())
         return compare(trial, stack.enter_context(solver(trial.problem, trial.settings, plugin)))
 

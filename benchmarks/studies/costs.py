@@ -10,7 +10,6 @@ from dolfinx import fem
 
 from dolfinx_aa.codegen.vector import VectorAssembler
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.linalg.compact import DEEPEST
 
 from .. import records, registry
 from ..cases import Setup
@@ -115,7 +114,6 @@ def levers(size: str, report: Report) -> None:
         "no predictor": {"predictor": 0},
         "cubic predictor": {"predictor": 3},
         "no acceleration": {"depth": 0},
-        "double-precision window": {"depth": DEEPEST + 1},
         "alternation 2": {"alternation": 2},
         "lumped mass only": {"implicit": "lumped"},
     }

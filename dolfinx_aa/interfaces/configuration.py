@@ -4,8 +4,8 @@ from typing import Any
 
 from petsc4py import PETSc
 
+from dolfinx_aa.linear.mass import SOLVER_PREFIX
 from dolfinx_aa.options import NAMES, Options
-from dolfinx_aa.preconditioners.mass import SOLVER_PREFIX
 
 
 class Configuration:

@@ -8,6 +8,7 @@ from dolfinx_aa.explanation import HANDED_OVER
 from dolfinx_aa.interfaces.snes_reasons import Code, reason_of
 from dolfinx_aa.libpetsc import Flag, Handle, Int
 from dolfinx_aa.result import Result, Timings
+from dolfinx_aa.trace import StepDown, Trace
 
 _NEWTON_TYPES = (None, "python", "newtonls", "vinewtonrsls", "vinewtonssls")
 _JACOBIAN_TESTS = "snes_test_jacobian", "snes_compare_explicit", "snes_compare_coloring"
@@ -97,4 +98,5 @@ def petsc_result(snes: Any, why: str, seconds: float) -> Result:
         ghost_exchanges=0,
         timings=Timings(0.0, seconds, 0.0, 0.0),
         newton_iterations=iterations,
+        trace=Trace(step_down=StepDown.HANDED_OVER),
     )

@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_aa import compat, tuning
+from dolfinx_aa import compat
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.interfaces.newton_hooks import Hooks
+from dolfinx_aa.linear.petsc import use_pivoting_lu
+from dolfinx_aa.nonlinear.checks.tolerances import Tolerances
 from dolfinx_aa.nonlinear.request import Request, Status
-from dolfinx_aa.preconditioners.linear import use_pivoting_lu
 from dolfinx_aa.problem.callbacks import Callbacks, StockForms, read, write
 from dolfinx_aa.result import Reason
 
+_PETSC_LU_MOST = 2000  # unknowns from which MUMPS beats PETSc's own LU in 3D
 # Taken now, so that a method patched onto the class later counts as the user's.
 _STOCK = {name: getattr(compat.NewtonProblem, name, None) for name in ("F", "J", "form")}
 
@@ -59,15 +61,14 @@ class NewtonCallbacks(Callbacks):
 
     def request(self) -> Request:
         """The solver's settings, as the solve takes them."""
-        solver, on_residual = self._solver, self._solver.convergence_criterion == "residual"
+        solver = self._solver
+        if solver.convergence_criterion == "residual":
+            tolerances = Tolerances(0, solver.atol, solver.rtol, rtol_is_per_step=True)
+        else:
+            tolerances = Tolerances(min_it=2, step_atol=solver.atol, step_rtol=solver.rtol)
         return Request(
             max_it=solver.max_it,
-            min_it=0 if on_residual else 2,
-            residual_atol=solver.atol * on_residual,
-            residual_rtol=solver.rtol * on_residual,
-            rtol_is_per_step=True,
-            step_atol=solver.atol * (not on_residual),
-            step_rtol=solver.rtol * (not on_residual),
+            tolerances=tolerances,
             damping=1.0 if self._hooks.update else solver.relaxation_parameter,
             test=self._hooks.check and self._test,
             raises=solver.error_on_nonconvergence,
@@ -79,7 +80,7 @@ class NewtonCallbacks(Callbacks):
         self._ranks.call(self._hooks.residual, self.vector, self._solver.b)
         return read(self._solver.b)
 
-    def jacobian(self, x: np.ndarray, fill: Callable[[Any], bool]) -> Any:
+    def jacobian(self, x: np.ndarray, fill: Callable[[Any], bool]) -> None:
         hooks = self._hooks
         self.matrix = matrix = self._solver.A
         if not (self.can_fill and fill(matrix)):
@@ -89,7 +90,6 @@ class NewtonCallbacks(Callbacks):
         if hooks.preconditioner is not None:
             self._ranks.call(hooks.preconditioner, self.vector, hooks.preconditioner_matrix)
         self.ksp.setOperators(matrix, hooks.preconditioner_matrix or matrix)
-        return matrix
 
     def store(self, x: np.ndarray, residual: np.ndarray | None) -> None:
         if residual is not None:
@@ -106,7 +106,7 @@ class NewtonCallbacks(Callbacks):
             is_saddle_point = self._ranks.any(not read(diagonal).all())
             diagonal.destroy()
             is_3d = self._u.function_space.mesh.topology.dim == 3
-            if is_saddle_point or (is_3d and matrix.getSize()[0] >= tuning.PETSC_LU_MOST):
+            if is_saddle_point or (is_3d and matrix.getSize()[0] >= _PETSC_LU_MOST):
                 use_pivoting_lu(pc)
 
     def _enter(self, x: np.ndarray) -> None:

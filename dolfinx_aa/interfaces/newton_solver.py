@@ -15,7 +15,7 @@ from dolfinx_aa.interfaces.attributes import warn_if_misspelt, with_options
 from dolfinx_aa.interfaces.configuration import Configuration
 from dolfinx_aa.interfaces.newton_callbacks import NewtonCallbacks
 from dolfinx_aa.interfaces.newton_hooks import Hooks, create_jacobian_matrix, create_residual_vector
-from dolfinx_aa.nonlinear.solver import Solver
+from dolfinx_aa.nonlinear.solver import NonlinearSolver
 from dolfinx_aa.petsc_options import petsc_options_set
 from dolfinx_aa.problem.validation import compile_on, require_unknown
 from dolfinx_aa.result import ConvergenceError, Result
@@ -42,7 +42,8 @@ class AndersonImplicitizedSolver:
     """
 
     def __init__(self, comm: MPI.Intracomm, problem: Any, **options: Any) -> None:
-        self._solver, self._created = Solver(), list[Any]()
+        self._solver = NonlinearSolver()
+        self._created: list[Any] = []
         if not isinstance(comm, MPI.Comm):
             raise TypeError(f"comm must be an MPI communicator such as mesh.comm, not {comm!r}.")
         for name in ("F", "J", "form"):

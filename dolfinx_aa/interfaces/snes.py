@@ -14,9 +14,10 @@ from dolfinx_aa.interfaces.configuration import Configuration
 from dolfinx_aa.interfaces.hand_over import petsc_result, why_petsc
 from dolfinx_aa.interfaces.line_search import PetscLineSearch
 from dolfinx_aa.interfaces.snes_callbacks import SnesCallbacks
-from dolfinx_aa.nonlinear.solver import Solver
+from dolfinx_aa.nonlinear.solver import NonlinearSolver
 from dolfinx_aa.petsc_options import petsc_options_set
 from dolfinx_aa.result import ConvergenceError, Result
+from dolfinx_aa.trace import StepDown
 
 NEWTON_PREFIX = "newton_"
 
@@ -46,7 +47,7 @@ class AndersonSNES:
     """
 
     def __init__(self, **options: Any) -> None:
-        self._configuration, self._solver = Configuration(options), Solver()
+        self._configuration, self._solver = Configuration(options), NonlinearSolver()
         self._line_search = PetscLineSearch()
         self.result: Result | None = None
         self._unknown: Any = None
@@ -139,7 +140,8 @@ class AndersonSNES:
         if not self._has_warned:
             message = f"dolfinx_aa leaves this solve to PETSc: {why}."
             if snes.comm.rank == 0:
-                explanation.report_step_down(f"{explanation.HANDED_OVER}: {why}")
+                note = f"{explanation.HANDED_OVER}: {why}"
+                explanation.report_step_down(StepDown.HANDED_OVER, note)
             Collective(snes.comm.tompi4py()).warn(message, once=True)
             self._has_warned = True
         if kind != snes.getType():

@@ -12,6 +12,7 @@ from dolfinx_aa.collective import Collective
 from dolfinx_aa.interfaces.discovery import function_held_by
 from dolfinx_aa.interfaces.line_search import PetscLineSearch, sure_steps
 from dolfinx_aa.interfaces.snes_reasons import CODES, Code
+from dolfinx_aa.nonlinear.checks.tolerances import Tolerances
 from dolfinx_aa.nonlinear.request import Request, Status
 from dolfinx_aa.problem.callbacks import Callbacks, StockForms, read, write
 from dolfinx_aa.result import Reason, Result
@@ -67,13 +68,16 @@ class SnesCallbacks(Callbacks):
         kind = libpetsc.line_search_type(snes, search)
         takes_full_steps = kind in ("basic", "none")
         below, longest = (math.inf, math.inf) if takes_full_steps else sure_steps(search, kind)
-        return Request(
-            max_it=max_it,
-            min_it=int(bool(is_forced)),
+        tolerances = Tolerances(
+            min_it=1 if is_forced else 0,
             residual_atol=atol,
             residual_rtol=rtol,
             step_stol=stol,
             divergence=divergence if divergence > 0 else math.inf,
+        )
+        return Request(
+            max_it=max_it,
+            tolerances=tolerances,
             linear_failures=snes.getMaxKSPFailures() if snes.getMaxKSPFailures() > 0 else math.inf,
             damping=libpetsc.get("SNESLineSearchGetDamping", search, libpetsc.Real)[0],
             test=self._test if self._user_test else None,
@@ -105,7 +109,7 @@ class SnesCallbacks(Callbacks):
         self._call(self._function, self.vector, self._output)
         return read(self._output) if self._rhs is None else read(self._output) - read(self._rhs)
 
-    def jacobian(self, x: np.ndarray, fill: Callable[[Any], bool]) -> Any:
+    def jacobian(self, x: np.ndarray, fill: Callable[[Any], bool]) -> None:
         if not (self.can_fill and fill(self.matrix)):
             write(self.vector, x)
             if self._jacobian is None:  # set from C
@@ -113,7 +117,6 @@ class SnesCallbacks(Callbacks):
             else:
                 self._call(self._jacobian, self.vector, self.matrix, self._preconditioner)
         self.ksp.setOperators(self.matrix, self._preconditioner)
-        return self.matrix
 
     def store(self, x: np.ndarray, residual: np.ndarray | None) -> None:
         write(self.vector, x)
@@ -133,8 +136,8 @@ class SnesCallbacks(Callbacks):
                 u.x.scatter_forward()
             start += owned
 
-    def report_history(self, norms: list[float], last_step: np.ndarray) -> None:
-        self._last_step = last_step if norms[1:] else None
+    def report_history(self, norms: list[float], step: np.ndarray | None) -> None:
+        self._last_step = step
         for iteration, norm in enumerate(norms):
             self._snes.logConvergenceHistory(norm)
             self._snes.monitor(iteration, norm)

@@ -10,7 +10,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from dolfinx_aa import tuning
+MOST_BYTES = 256e6
+"""Room for thousands of kernels. Beyond it, those used longest ago are removed."""
 
 _DIGEST_BYTES = 32
 
@@ -69,7 +70,7 @@ def _prune(folder: Path) -> None:
         entries.sort(key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime))
         sizes = itertools.accumulate(status.st_size for status, _ in entries)
         for (_, path), size in zip(entries, sizes, strict=True):
-            if size > tuning.CACHE_BYTES:
+            if size > MOST_BYTES:
                 path.unlink(missing_ok=True)
 
 

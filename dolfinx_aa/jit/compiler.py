@@ -14,6 +14,7 @@ from functools import cache as memoise
 from functools import partial
 from pathlib import Path
 from time import perf_counter
+from typing import NamedTuple
 
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported, cache, schedule
@@ -27,11 +28,23 @@ _FLAGS = (
 _ATTEMPTS = ("-march=native -DUSE_LIBMVEC -lmvec", "-march=native", "-mcpu=native", "")
 _VECTOR_MATH = re.compile(r"\bv_(exp|log|sinh?|cosh?|tanh|pow|pow_uniform)\(")
 _REFUSAL = b"unsupported: "
-_NO_COMPILER = "no usable C compiler"
 
 _loaded: dict[str, ctypes.CDLL] = {}
-_warned_of: set[str] = set()
+_failed_commands: set[str] = set()
 _waits: list[float] = []
+
+
+class _Build(NamedTuple):
+    """A cache entry, or else what went wrong."""
+
+    content: bytes = b""
+    problem: str | None = None
+    is_compilers_fault: bool = False
+
+
+def has_failed() -> bool:
+    """Whether the C compiler has been found unusable."""
+    return _command() in _failed_commands
 
 
 def seconds_waited() -> float:
@@ -51,12 +64,12 @@ def load(ranks: Collective, identity: str, generate: Callable[[], str]) -> ctype
         Unsupported: On all ranks, if it cannot be generated, compiled or loaded on one.
         Deferred: On all ranks, if the running solve's schedule puts it off.
     """
-    command = os.environ.get("DOLFINX_AA_CC") or os.environ.get("CC") or "cc"
+    command = _command()
     parts = identity, command, _generator_digest(), processor()
     name = hashlib.sha256("\0".join(parts).encode()).hexdigest()[:40] + ".so"
     path = None if name in _loaded else cache.find(name)
     missing = name not in _loaded and path is None
-    problem = None
+    problem, is_compilers_fault = None, False
     if ranks.any(missing):
         if waiting := schedule.active():
             waiting.admit(name, missing, partial(_build_and_store, name, command, generate))
@@ -67,16 +80,16 @@ def load(ranks: Collective, identity: str, generate: Callable[[], str]) -> ctype
         if waiting:
             waiting.book_wait(_waits[-1])
         if missing:
-            content, problem, lasting = built[wanted.index(name)]
+            content, problem, is_compilers_fault = built[wanted.index(name)]
             try:
-                path = cache.store(name, content) if lasting else None
+                path = None if problem else cache.store(name, content)
             except OSError as error:
                 problem = f"the kernel cannot be stored ({error})"
     if path is not None:
         problem = _open(name, path)
     if problem := ranks.first(problem):
-        if problem.startswith(_NO_COMPILER) and ranks.any(command not in _warned_of):
-            _warned_of.add(command)
+        if ranks.any(is_compilers_fault) and ranks.any(not has_failed()):
+            _failed_commands.add(command)
             ranks.warn(f"dolfinx_aa runs slowly: {problem}.", RuntimeWarning, once=True)
         raise Unsupported(problem)
     return _loaded[name]
@@ -114,29 +127,33 @@ def _generator_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
+def _command() -> str:
+    return os.environ.get("DOLFINX_AA_CC") or os.environ.get("CC") or "cc"
+
+
 def _share(ranks: Collective, value: object) -> list:
     return [value] if ranks.size == 1 else ranks.comm.allgather(value)
 
 
-def _build(command: str, generate: Callable[[], str]) -> tuple[bytes, str | None, bool]:
-    """The cache entry, what went wrong, and whether the entry should be kept."""
+def _build(command: str, generate: Callable[[], str]) -> _Build:
     try:
         source = generate()
     except Unsupported as refusal:  # kept, since finding this out again can take a second
-        return _REFUSAL + str(refusal).encode(), None, True
+        return _Build(_REFUSAL + str(refusal).encode())
     except Exception as error:  # only this rank is here, and the others wait for its answer
-        return b"", f"its code could not be generated ({error!r})", False
+        return _Build(problem=f"its code could not be generated ({error!r})")
     try:
-        return _compile(command, source), None, True
+        return _Build(_compile(command, source))
     except (OSError, ValueError, subprocess.SubprocessError) as error:
-        return b"", f"{_NO_COMPILER} ({error}); set CC to GCC or Clang", False
+        problem = f"no usable C compiler ({error}); set CC to GCC or Clang"
+        return _Build(problem=problem, is_compilers_fault=True)
 
 
 def _build_and_store(name: str, command: str, generate: Callable[[], str]) -> None:
     if cache.find(name) is None:  # another job may have been quicker
-        content, _, lasting = _build(command, generate)
-        if lasting:
-            cache.store(name, content)
+        build = _build(command, generate)
+        if build.problem is None:
+            cache.store(name, build.content)
 
 
 def _compile(command: str, source: str) -> bytes:

@@ -1,6 +1,7 @@
 """Calls the package's own C files."""
 
 import ctypes
+import re
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
@@ -12,6 +13,7 @@ from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import compiler
 
 _PACKAGE = Path(__file__).parents[1]
+_SCALARS = {"word": ctypes.c_int64, "double": ctypes.c_double}
 
 
 class Native:
@@ -47,6 +49,24 @@ class Native:
 def words(*arguments: int | np.ndarray) -> list[int]:
     """Integers as they are, and arrays as their addresses."""
     return [address(a) if isinstance(a, np.ndarray) else a for a in arguments]
+
+
+@cache
+def struct_type(file: str, name: str) -> type[ctypes.Structure]:
+    """A struct of one of the package's C files, whose fields are words, doubles and pointers."""
+    (body,) = re.findall(r"typedef struct \{([^}]*)\} " + name + ";", _text(file))
+    fields: list[tuple[str, Any]] = []
+    for kind, names in re.findall(r"(?:const )?(\w+)([^;]+);", body):
+        for star, field in re.findall(r"(\*?)\s*(\w+)", names):
+            fields.append((field, ctypes.c_void_p if star else _SCALARS[kind]))
+    return type(name, (ctypes.Structure,), {"_fields_": fields})
+
+
+def filled(kind: type[ctypes.Structure], **values: Any) -> ctypes.Structure:
+    """A struct with every field given by name. The caller must keep the arrays alive."""
+    if unmatched := values.keys() ^ {field[0] for field in kind._fields_}:
+        raise TypeError(f"The struct {kind.__name__} and its values differ in {sorted(unmatched)}.")
+    return kind(**dict(zip(values, words(*values.values()), strict=True)))
 
 
 def function_address(function: Any) -> int:

@@ -86,7 +86,7 @@ class BandedLU:
         band: The pattern.
 
     Attributes:
-        solving: The call that takes `residual` to `solution`, for C code to make.
+        solving: The call that sets `solution` to -A⁻¹·`residual`, for C code to make.
         status: Not zero if the last matrix was singular.
     """
 
@@ -113,8 +113,8 @@ class BandedLU:
         """That call, for C code to make."""
         return self._native.call("factorise_band", *self._arguments, values)
 
-    def step(self, residual: np.ndarray) -> np.ndarray:
-        """-A⁻¹·residual."""
-        self.residual[:] = residual
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        """A⁻¹·rhs."""
+        self.residual[:] = rhs
         self._solve()
-        return self.solution.copy()
+        return -self.solution

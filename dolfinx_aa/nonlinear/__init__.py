@@ -1,1 +1,1 @@
-"""The one iteration that all interfaces share. `loop` has it on one screen."""
+"""The solve. Start at `driver.drive`, and the table in `transitions`."""

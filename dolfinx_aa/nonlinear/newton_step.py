@@ -1,128 +1,183 @@
-"""The parts of one step of Newton's: its direction, and how far to go along it."""
+"""One step of Newton's: its direction, and how far to go along it."""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_aa import tuning
-from dolfinx_aa.nonlinear.state import Solve
-from dolfinx_aa.preconditioners.base import Breakdown, Preconditioner
-from dolfinx_aa.preconditioners.linear import times
-from dolfinx_aa.problem.problem import Iterate, Problem
+from dolfinx_aa.linear.base import Breakdown, LinearSolver
+from dolfinx_aa.nonlinear.context import Context
+from dolfinx_aa.nonlinear.state import NewtonIterate, State
+from dolfinx_aa.problem.constraints import Iterate
+from dolfinx_aa.problem.linearisation import Linearisation
+from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.result import Reason
 
+_ARMIJO = 1e-4  # the usual sufficient decrease
 
-def direction(solve: Solve, point: Iterate, must_be_exact: bool) -> tuple[np.ndarray, bool]:
-    """-J⁻¹F by the cheapest Jacobian that works, and whether it is only good to a few digits.
+
+class Trial(NamedTuple):
+    """A step, and where it leads once a line search has run.
+
+    Attributes:
+        step: -J⁻¹F.
+        is_exact: False if it is only good to a few digits.
+        point: Where it leads.
+        norm: ‖F‖ there.
+        reason: Set if Newton's iteration ends with it, by the line search or on a NaN.
+    """
+
+    step: np.ndarray
+    is_exact: bool
+    point: Iterate
+    norm: float = math.inf
+    reason: Reason | None = None
+
+    def to(self, point: Iterate, norm: float) -> "Trial":
+        """The same step, taken as far as this."""
+        return Trial(self.step, self.is_exact, point, norm)
+
+    def iterate_after(self, problem: Problem, before: NewtonIterate) -> NewtonIterate:
+        """Where it leads, as an iterate on Newton's path."""
+        return before.next(problem.ranks, self.point, self.norm, self.step, self.is_exact)
+
+
+class Steps:
+    """Takes one phase's steps, and logs them.
+
+    Attributes:
+        must_be_exact: Whether a Krylov solve to a few digits no longer does.
+    """
+
+    def __init__(self, context: Context) -> None:
+        self.must_be_exact = not context.request.is_predictable
+        self._context = context
+        self._idle = 0
+
+    def take(self, state: State, search: Callable[[State, Trial], Trial]) -> Trial:
+        """Step from Newton's iterate under this line search.
+
+        Raises:
+            Breakdown: No linear solver gives a step.
+        """
+        problem, _, _, memory, history = context = self._context
+        newton = state.newton
+        trial = search(state, direction(context, newton.point, self.must_be_exact))
+        if not (trial.is_exact or trial.norm < problem.tuning.newton.slow * newton.norms.residual):
+            self.must_be_exact = True  # so slow a step is sensitive to errors
+            return self.take(state, search)
+        if trial.reason is not None:
+            return trial
+        assert memory.selector.current is not None
+        is_later = state.steps_tried and memory.options.operator == "auto"
+        history.name("newton" if is_later else memory.selector.current.name)
+        history.add(trial.point, trial.norm)
+        return trial if math.isfinite(trial.norm) else trial._replace(reason=Reason.NOT_FINITE)
+
+    def are_idle(self, newton: NewtonIterate) -> bool:
+        """Count a step. Whether several have changed only the last bits."""
+        problem, norms = self._context.problem, newton.norms
+        if norms.step <= problem.tuning.rounding.idle_ulps * problem.layout.eps * norms.solution:
+            self._idle += 1
+        return self._idle > problem.tuning.newton.patience and self._context.request.test is None
+
+
+def direction(context: Context, point: Iterate, must_be_exact: bool) -> Trial:
+    """-J⁻¹F by the cheapest linear solver that works.
 
     Raises:
-        Breakdown: The user's own solver fails too.
+        Breakdown: The user's own fails too.
     """
-    problem, selector = solve.problem, solve.memory.selector
-    preconditioner = selector.jacobian_at(problem, point)
-    while preconditioner.error:
-        is_rough = preconditioner.is_iterative and not must_be_exact
+    problem, selector = context.problem, context.memory.selector
+    jacobian = Linearisation(problem, point)
+    solver = selector.for_newton(jacobian)
+    while not solver.is_users:
+        is_exact = must_be_exact or not solver.is_iterative
         try:
-            with problem.timing_operator():
-                step = preconditioner.apply(problem, point.residual, tuning.NEWTON_FORCING)
-                if problem.constrained.size:
-                    step[problem.constrained] = -point.residual[problem.constrained]
-                if not is_rough and preconditioner.error > tuning.REFINED:
-                    step = _refined(problem, preconditioner, point, step)
+            step = solver.step(problem, point.residual, problem.tuning.krylov.tightest)
+            problem.constraints.complete_step(step, point.residual)
+            if is_exact and solver.error > problem.tuning.newton.refined:
+                step = _refined(solver, jacobian, step)
         except Breakdown:
-            if not preconditioner.raise_precision():
-                selector.bar(preconditioner)
-            preconditioner = selector.build(problem, point, jacobian=True)
+            if not solver.raise_precision():
+                selector.disable(solver)
+            solver = selector.set_up(jacobian, for_newton=True)
             continue
-        return step if point.origin is None else step + (point.x - point.origin), is_rough
-    with problem.timing_operator():
-        step = preconditioner.apply(problem, point.newton_residual, 0.0)
+        if point.origin is not None:
+            step = step + (point.x - point.origin)
+        return Trial(step, is_exact, point)
+    step = solver.step(problem, point.newton_residual, 0.0)
     if problem.ranks.any(not np.isfinite(step).all()):
         raise Breakdown
-    return step, False
+    return Trial(step, True, point)
 
 
-def _refined(
-    problem: Problem, preconditioner: Preconditioner, point: Iterate, step: np.ndarray
-) -> np.ndarray:
-    """Iterative refinement against the user's matrix, which is in double precision."""
-    matrix, previous = problem.jacobian(point), 1.0
+def search(context: Context, newton: NewtonIterate, trial: Trial) -> Trial:
+    """The user's update, line search or damping."""
+    problem, request = context.problem, context.request
+    point, step = newton.point, trial.step
+    tried: tuple[np.ndarray, Trial] | None = None
+    if request.update is None and request.damping == 1 and _is_short(context, step):
+        full = point.newton_x + step
+        tried = full, trial.to(*_evaluated(problem, point, full))
+        is_sure = tried[1].norm < request.full_step_below * newton.norms.residual
+        if request.line_search is None or is_sure:
+            return tried[1]
+
+    def trial_at(x: np.ndarray) -> Trial:
+        nonlocal tried
+        if tried is None or problem.ranks.any(not np.array_equal(x, tried[0])):
+            tried = x, trial.to(*_evaluated(problem, point, x))
+        return tried[1]
+
+    if request.update is not None:
+        return trial_at(request.update(point.newton_x, point.newton_x + step))
+    if request.line_search is None:
+        return trial_at(point.newton_x + request.damping * step)
+    found = request.line_search(
+        lambda x: trial_at(x).point.newton_residual, point.newton_x, point.newton_residual, step
+    )
+    return trial._replace(reason=found) if isinstance(found, Reason) else trial_at(found)
+
+
+def backtrack(context: Context, newton: NewtonIterate, trial: Trial) -> Trial:
+    """Halve the step until ‖F‖ falls. Failing that, take the shortest: it may pass a kink."""
+    problem, before = context.problem, newton.point
+    for halvings in range(problem.tuning.newton.halvings + 1):
+        length = 0.5**halvings
+        point, norm = _evaluated(problem, before, before.newton_x + length * trial.step)
+        if norm <= (1 - _ARMIJO * length) * newton.norms.residual:
+            break
+    return trial.to(point, norm)
+
+
+def _refined(solver: LinearSolver, jacobian: Linearisation, step: np.ndarray) -> np.ndarray:
+    """Iterative refinement against the Jacobian in double precision."""
+    problem, tuning = jacobian.problem, jacobian.problem.tuning
+    previous = 1.0
     while True:
-        defect = point.residual + times(matrix, step)
-        correction = preconditioner.apply(problem, defect, tuning.NEWTON_FORCING)
-        correction[problem.constrained] = 0
+        with problem.timing_operator():
+            defect = jacobian.point.residual + jacobian.apply(step)
+        correction = problem.constraints.fill(solver.step(problem, defect, tuning.krylov.tightest))
         step = step + correction
         size = problem.ranks.norm(correction) / (problem.ranks.norm(step) or 1.0)
-        if size * size <= tuning.REFINED * previous:  # the next would be that small
+        if size * size <= tuning.newton.refined * previous:  # the next would be that small
             return step
-        if not size < tuning.STALLED * previous:
+        if not size < tuning.rounding.stalled * previous:
             # In double precision that is the defect's own rounding, which any direct solver has.
-            if preconditioner.is_entrywise and size <= preconditioner.error:
+            if solver.is_entrywise and size <= solver.error:
                 return step
             raise Breakdown
         previous = size
 
 
-def search(
-    solve: Solve, point: Iterate, step: np.ndarray, norm: float
-) -> tuple[Iterate | Reason, float]:
-    """The user's update, line search or damping. Return where that leads, and ‖F‖ there."""
-    request = solve.request
-    seen: list[tuple[np.ndarray, Iterate, float]] = []
-    if request.update is None and request.damping == 1 and _is_short(solve, step):
-        full = point.newton_x + step
-        new, new_norm = _evaluated(solve.problem, point, full)
-        if request.line_search is None or new_norm < request.full_step_below * norm:
-            return new, new_norm
-        seen = [(full, new, new_norm)]
-
-    def is_known(x: np.ndarray) -> bool:
-        return bool(seen) and not solve.problem.ranks.any(not np.array_equal(x, seen[0][0]))
-
-    def residual(x: np.ndarray) -> np.ndarray:
-        if not is_known(x):
-            seen[:] = [(x, *_evaluated(solve.problem, point, x))]
-        return seen[0][1].newton_residual
-
-    x: np.ndarray | Reason
-    if request.update is not None:
-        x = request.update(point.newton_x, point.newton_x + step)
-    elif request.line_search is not None:
-        x = request.line_search(residual, point.newton_x, point.newton_residual, step)
-    else:
-        x = point.newton_x + request.damping * step
-    if isinstance(x, Reason):
-        return x, math.inf
-    return seen[0][1:] if is_known(x) else _evaluated(solve.problem, point, x)
+def _is_short(context: Context, step: np.ndarray) -> bool:
+    longest = context.request.longest_step
+    return longest == math.inf or context.problem.ranks.norm(step) < longest
 
 
-def backtrack(
-    solve: Solve, point: Iterate, step: np.ndarray, norm: float
-) -> tuple[Iterate | Reason, float]:
-    """Halve the step until ‖F‖ falls. Failing that, take the shortest: it may pass a kink."""
-    for halvings in range(tuning.BACKTRACKS + 1):
-        length = 0.5**halvings
-        new, new_norm = _evaluated(solve.problem, point, point.newton_x + length * step)
-        if new_norm <= (1 - tuning.ARMIJO * length) * norm:
-            break
-    return new, new_norm
-
-
-def _is_short(solve: Solve, step: np.ndarray) -> bool:
-    longest = solve.request.longest_step
-    return longest == math.inf or solve.problem.ranks.norm(step) < longest
-
-
-def _evaluated(problem: Problem, point: Iterate, x: np.ndarray) -> tuple[Iterate, float]:
-    """A point on the way from ``point``, and its ‖F‖."""
-    # A full step meets the Dirichlet data but for rounding, or a Krylov solver's error.
-    constrained = problem.constrained
-    data, slack = point.x[constrained], 0.0
-    if point.origin is not None:
-        miss = np.abs(data - point.origin[constrained]).max(initial=0.0)
-        slack = tuning.NEWTON_FORCING * problem.ranks.max(miss)
-    if constrained.size and np.count_nonzero(gaps := x[constrained] - data):
-        near = np.abs(gaps) <= slack + 4 * problem.layout.eps * np.abs(data)
-        x = x.copy()
-        x[constrained[near]] = data[near]
+def _evaluated(problem: Problem, before: Iterate, x: np.ndarray) -> tuple[Iterate, float]:
+    """A point on the way from ``before``, and its ‖F‖."""
+    x = problem.constraints.snap(problem.ranks, x, before, problem.tuning.krylov.tightest)
     return problem.checked(problem.as_newton_sees(x))

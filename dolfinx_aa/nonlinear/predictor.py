@@ -9,10 +9,13 @@ from math import comb
 
 import numpy as np
 
-from dolfinx_aa import tuning
 from dolfinx_aa.linalg.basis import Basis
+from dolfinx_aa.problem.constraints import Iterate
 from dolfinx_aa.problem.layout import Layout
-from dolfinx_aa.problem.problem import Iterate, Problem
+from dolfinx_aa.problem.problem import Problem
+from dolfinx_aa.tuning import Tuning
+
+_SPARE = 4  # directions in a basis, which spread the cost of shrinking it
 
 
 class Predictor:
@@ -20,34 +23,38 @@ class Predictor:
 
     Args:
         layout: Of the unknowns.
+        tuning: The thresholds.
         order: Earlier steps to extrapolate from; None adapts.
 
     Attributes:
         order_used: Earlier steps in the last guess; 0 if there was none or it was dropped.
     """
 
-    def __init__(self, layout: Layout, order: int | None) -> None:
-        self._layout, self._adapts = layout, order is None
-        self._limit = tuning.PREDICTOR_ORDER if order is None else order
-        self._increment_basis = Basis(self._limit + tuning.PREDICTOR_SPARE, layout.ranks.sum)
-        self._change_basis = Basis(self._limit + tuning.PREDICTOR_SPARE, layout.ranks.sum)
+    def __init__(self, layout: Layout, tuning: Tuning, order: int | None) -> None:
+        self._layout = layout
+        self._tuning = tuning.prediction
+        self._adapts = order is None
+        self._limit = tuning.prediction.order if order is None else order
+        self._increment_basis = Basis(self._limit + _SPARE, layout.ranks.sum)
+        self._change_basis = Basis(self._limit + _SPARE, layout.ranks.sum)
         self._increments: list[np.ndarray] = []  # newest first
         self._changes: list[np.ndarray] = []
         self._last: tuple[np.ndarray, np.ndarray] | None = None
         self._candidates: dict[tuple[str, int], np.ndarray] = {}
         self._choice: tuple[str, int] | None = ("polynomial", 1)
-        self.order_used, self._is_learning = 0, False
+        self._is_learning = False
+        self.order_used = 0
 
     def guess(self, problem: Problem, start: Iterate, is_wanted: bool) -> Iterate:
         """A better iterate than ``start``, or ``start`` itself. Unless wanted, it only learns."""
-        self.order_used, self._candidates, self._is_learning = 0, {}, True
+        self.order_used = 0
+        self._candidates = {}
+        self._is_learning = True
         if self._last is None or not self._increments:
             return start
-        gaps = [start.newton_x - earlier for earlier in self._last]
-        for gap in gaps:
-            gap[problem.constrained] = 0
+        gaps = [problem.constraints.fill(start.newton_x - earlier) for earlier in self._last]
         distances = np.linalg.norm(self._layout.norms(*gaps), axis=1)
-        not_repeated, not_continued = distances > tuning.SAME_STATE * distances.max()
+        not_repeated, not_continued = distances > self._tuning.same * distances.max()
         if not_repeated and not_continued:  # the user set this guess, or restarted
             self._forget()
             return start
@@ -68,7 +75,9 @@ class Predictor:
 
     def skip(self) -> None:
         """Neither guess nor learn in this solve."""
-        self.order_used, self._is_learning, self._last = 0, False, None
+        self.order_used = 0
+        self._is_learning = False
+        self._last = None
         if self._increments:
             self._forget()
 
@@ -88,7 +97,9 @@ class Predictor:
             self._changes = self._change_basis.shrink_to([change, *self._changes][: self._limit])
 
     def _forget(self) -> None:
-        self._increments, self._changes, self._choice = [], [], ("polynomial", 1)
+        self._increments = []
+        self._changes = []
+        self._choice = "polynomial", 1
         self._increment_basis.clear()
         self._change_basis.clear()
 
@@ -111,25 +122,21 @@ class Predictor:
         return candidates
 
     def _try(self, problem: Problem, start: Iterate, increment: np.ndarray, order: int) -> Iterate:
-        increment[problem.constrained] = 0
+        problem.constraints.fill(increment)
         trial = problem.evaluate(start.x + increment)
         norms = problem.layout.norms(
             start.residual, trial.residual, start.residual - trial.residual
         )
         # An equation with no time derivative holds at the start, so any guess would look worse.
-        judged = norms[0] >= tuning.ALREADY_HOLDS * norms[0].max()
+        judged = norms[0] >= problem.tuning.accuracy.hidden * norms[0].max()
         before, after, spread = (norms[:, judged] ** 2).sum(axis=1)
         if not np.isfinite(norms).all():
             return start
         # F is nearly linear along the increment, which gives the length that suits a new Δt.
         overlap = (before + spread - after) / 2
         length = overlap / spread
-        promising = before - length * overlap < tuning.RESCALE_GAIN * min(after, before)
-        if (
-            promising
-            and abs(length - 1) > tuning.STEP_SIZE_CHANGE
-            and 0 < length < tuning.LONGEST_RESCALE
-        ):
+        is_promising = self._tuning.rescale * (before - length * overlap) < min(after, before)
+        if is_promising and self._is_new_length(length) and length < self._tuning.rescale:
             rescaled = problem.evaluate(start.x + float(length) * increment)
             if (squared := (problem.layout.norms(rescaled.residual)[0, judged] ** 2).sum()) < after:
                 trial, after = rescaled, squared
@@ -150,15 +157,18 @@ class Predictor:
         )
         trusted = names.index(self._choice) if self._choice in names else best
         settled = len(self._increments) > 2 and errors[trusted] > 10 * scaled[trusted]
-        if settled and lengths[trusted] > 0 and abs(lengths[trusted] - 1) > tuning.STEP_SIZE_CHANGE:
+        if settled and self._is_new_length(lengths[trusted]):
             # Restate the past in the new step size, and build the order up again.
             self._increments = [float(lengths[trusted]) * past for past in self._increments[:1]]
-            self._changes, self._choice = [], ("polynomial", 2)
+            self._changes = []
+            self._choice = "polynomial", 2
             return
         family, order = names[best]
-        grow = order == len(self._increments)
-        self._choice = (
-            (family, order + grow)
-            if scaled[best] < tuning.USEFUL_GUESS * np.linalg.norm(increment)
-            else None
-        )
+        if order == len(self._increments):  # the next step may do better with one more
+            order += 1
+        is_useful = scaled[best] < self._tuning.useful * np.linalg.norm(increment)
+        self._choice = (family, order) if is_useful else None
+
+    def _is_new_length(self, length: float) -> bool:
+        """Whether a guess that should have been this many times as long signals a new Δt."""
+        return length > 0 and abs(length - 1) > self._tuning.same

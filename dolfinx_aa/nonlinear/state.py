@@ -1,70 +1,112 @@
-"""The two records: what lasts between solves, and what lasts within one."""
+"""Where a solve stands. A strategy replaces the state, and never changes it."""
 
-from dataclasses import dataclass
+import math
+from typing import NamedTuple
 
-from dolfinx_aa.nonlinear.compiled import CompiledNewton
-from dolfinx_aa.nonlinear.count import NewtonCount
-from dolfinx_aa.nonlinear.fronts import FrontWatch
-from dolfinx_aa.nonlinear.history import History
-from dolfinx_aa.nonlinear.plain import PlainNewton
-from dolfinx_aa.nonlinear.predictor import Predictor
-from dolfinx_aa.nonlinear.request import Request
-from dolfinx_aa.nonlinear.rounding import Rounding
-from dolfinx_aa.nonlinear.window import Window
-from dolfinx_aa.options import Options
-from dolfinx_aa.preconditioners.linear import FormMatrix
-from dolfinx_aa.problem.problem import Iterate, Problem
-from dolfinx_aa.selection.selector import Selector
-from dolfinx_aa.selection.start import StartMode
+import numpy as np
+
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.nonlinear.checks.tolerances import Norms
+from dolfinx_aa.nonlinear.request import Status
+from dolfinx_aa.problem.constraints import Iterate
+from dolfinx_aa.result import Reason
 
 
-@dataclass(frozen=True)
-class Memory:
-    """What lasts between solves. Each part alone writes its own state."""
+class NewtonIterate(NamedTuple):
+    """An iterate on the path that the user's Newton takes.
 
-    options: Options
-    selector: Selector
-    start_mode: StartMode
-    predictor: Predictor
-    window: Window
-    rounding: Rounding
-    count: NewtonCount
-    fronts: FrontWatch
-    compiled: CompiledNewton
-    plain: PlainNewton
-    norm: FormMatrix | None
+    Attributes:
+        point: The iterate.
+        norms: Its iteration and norms.
+        least: The least ‖F‖ on the path so far.
+        steps: The first step and the last two, before any line search.
+        contraction: The last step's ‖F‖, over the least before it.
+        is_exact: Whether that step was solved for in full precision.
+    """
 
-    def destroy(self) -> None:
-        """Free PETSc objects. Collective."""
-        self.selector.destroy()
-        if self.norm is not None:
-            self.norm.destroy()
+    point: Iterate
+    norms: Norms
+    least: float
+    steps: tuple[np.ndarray, ...] = ()
+    contraction: float = math.inf
+    is_exact: bool = False
+
+    @property
+    def status(self) -> Status:
+        """As the user's test sees it."""
+        step = self.steps[-1] if self.steps else None
+        return Status(self.norms, self.point.newton_x, self.point.newton_residual, step)
+
+    def contraction_to(self, norm: float) -> float:
+        """That of a step which leads to this ‖F‖."""
+        return norm / self.least if self.least else 0.0
+
+    def next(
+        self, ranks: Collective, point: Iterate, norm: float, step: np.ndarray, is_exact: bool
+    ) -> "NewtonIterate":
+        """The iterate that a step has led to, where ‖F‖ is ``norm``."""
+        before, length = self.norms, ranks.norm(step)
+        size, first_step = ranks.norm(point.newton_x), before.first_step or length
+        norms = Norms(before.iteration + 1, norm, length, size, before.first_residual, first_step)
+        steps = (*self.steps[:1], *self.steps[1:][-1:], step)
+        least = min(self.least, norm)
+        return NewtonIterate(point, norms, least, steps, self.contraction_to(norm), is_exact)
 
 
-@dataclass(frozen=True)
-class Solve:
-    """One solve.
+class State(NamedTuple):
+    """One moment of a solve.
 
     Attributes:
         start: The incoming u, with the Dirichlet data imposed.
+        point: The iterate.
+        norm: ‖F‖ there.
+        newton: The last iterate on Newton's own path.
+        safe: The last of those up to which ‖F‖ had only fallen.
+        candidate: A root that may yet prove to be Newton's, and ‖F‖ there.
+        contractions: Those of Newton's first two steps, as far as they are known or predicted.
+        steps_tried: By Newton, with those that did not end on its path.
+        is_smooth: Whether the predictor has left very little of the residual.
+        has_front: Whether a front runs into an unstable state.
+        iterations: Newton's count.
+        reason: The verdict so far. Backtracking may still overturn a failure.
     """
 
-    problem: Problem
-    request: Request
-    memory: Memory
     start: Iterate
-    history: History
+    point: Iterate
+    norm: float
+    newton: NewtonIterate
+    safe: NewtonIterate
+    candidate: tuple[Iterate, float] | None = None
+    contractions: tuple[float, ...] = ()
+    steps_tried: int = 0
+    is_smooth: bool = False
+    has_front: bool = False
+    iterations: int = 0
+    reason: Reason | None = None
+
+    @classmethod
+    def at(cls, start: Iterate, norm: float = math.nan, size: float = math.nan) -> "State":
+        """That of a solve which has taken no step, with ‖F‖ and ‖u‖ if they are known."""
+        newton = NewtonIterate(start, Norms(0, norm, 0.0, size, norm, 0.0), norm)
+        return cls(start, start, norm, newton, newton)
 
     @property
-    def follows_newton(self) -> bool:
-        """Whether every iterate is to be Newton's own, by the user's solver."""
-        return self.request.wants_iterates and self.memory.selector.has_jacobian
+    def first_norm(self) -> float:
+        """‖F‖ of the incoming u."""
+        return self.newton.norms.first_residual
 
-    @property
-    def stops_plainly(self) -> bool:
-        """Whether this is the published iteration, which checks nothing but the script's test."""
-        options, request = self.memory.options, self.request
-        if not options.is_published_iteration or request.test is not None:
-            return False
-        on_residual = not request.step_tolerance(1.0, 1.0)
-        return options.operator == "form" or (on_residual and self.problem.layout.count == 1)
+    def along(self, newton: NewtonIterate) -> "State":
+        """One step further on Newton's path."""
+        before, norm = self.newton.norms, newton.norms.residual
+        has_only_fallen = before is self.safe.norms and norm < before.residual
+        contractions = self.contractions
+        if before.iteration < 2:
+            contractions = (*contractions[: before.iteration], newton.contraction)
+        return self._replace(
+            point=newton.point,
+            norm=norm,
+            newton=newton,
+            safe=newton if has_only_fallen else self.safe,
+            contractions=contractions,
+            steps_tried=self.steps_tried + 1,
+        )

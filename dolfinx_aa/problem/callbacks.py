@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_aa import tuning
 from dolfinx_aa.result import Reason
 
 
@@ -41,7 +40,6 @@ class Callbacks(ABC):
         vector: The PETSc vector that is solved for.
         matrix: The user's Jacobian, or None while there is none.
         ksp: The user's linear solver.
-        residual_calls: Calls of the user's residual so far.
         is_direct: Whether the user's solver factors the matrix.
         can_fill: Whether the Jacobian callback is the stock one, and assembles nothing else.
     """
@@ -56,13 +54,11 @@ class Callbacks(ABC):
     ksp: Any
     is_direct: bool
     can_fill: bool
-    residual_calls = 0
     _last_evaluated: np.ndarray | None = None
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         """F(x) by the user's callbacks, as a new array."""
         self._last_evaluated = x
-        self.residual_calls += 1
         return self._call_residual(x)
 
     def lags_behind(self, x: np.ndarray) -> bool:
@@ -73,13 +69,10 @@ class Callbacks(ABC):
         """Set `ksp` and `is_direct`."""
         self.ksp, self.is_direct = ksp, ksp.getPC().getType() in ("lu", "cholesky")
 
-    @property
-    def solves_accurately(self) -> bool:
-        """Whether an exact linear solve in place of the user's would leave Newton's path alone."""
+    def solves_within(self, rtol: float) -> bool:
+        """Whether the user's linear solves are at least this accurate."""
         ksp = self.ksp
-        return self.is_direct or (
-            ksp.getType() != "preonly" and ksp.getTolerances()[0] <= tuning.NEWTON_FORCING
-        )
+        return self.is_direct or (ksp.getType() != "preonly" and ksp.getTolerances()[0] <= rtol)
 
     def prepare_ksp(self, matrix: Any) -> None:  # noqa: B027
         """`ksp` is about to be set up for this Jacobian."""
@@ -97,8 +90,8 @@ class Callbacks(ABC):
     def _call_residual(self, x: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def jacobian(self, x: np.ndarray, fill: Callable[[Any], bool]) -> Any:
-        """Assemble the Jacobian at x, give it to `ksp` and return it.
+    def jacobian(self, x: np.ndarray, fill: Callable[[Any], bool]) -> None:
+        """Assemble the Jacobian at x into `matrix`, and give it to `ksp`.
 
         Args:
             x: The point.
@@ -113,8 +106,8 @@ class Callbacks(ABC):
         """Whether one is attached to the matrix. Only `ksp` would respect it."""
         return bool(self.matrix and self.matrix.getNullSpace().handle)
 
-    def report_history(self, norms: list[float], last_step: np.ndarray) -> None:  # noqa: B027
-        """Tell of a solve's residual norms afterwards, where nothing watches its vectors."""
+    def report_history(self, norms: list[float], step: np.ndarray | None) -> None:  # noqa: B027
+        """Tell of a solve's norms and last step afterwards, where nothing watches its vectors."""
 
 
 def read(vector: Any) -> np.ndarray:
@@ -127,3 +120,15 @@ def write(vector: Any, values: np.ndarray) -> None:
     """Set the owned values of a PETSc vector, nested or not."""
     with vector.getBuffer() as target:
         target[:] = values
+
+
+def times(matrix: Any, values: np.ndarray) -> np.ndarray:
+    """The product of a PETSc matrix with a flat array."""
+    vector, product = matrix.createVecs()
+    try:
+        write(vector, values)
+        matrix.mult(vector, product)
+        return read(product)
+    finally:
+        vector.destroy()
+        product.destroy()

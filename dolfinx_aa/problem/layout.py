@@ -12,7 +12,7 @@ from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported
 from dolfinx_aa.jit.native import Native, address
 
-ARRAY_SOURCES = "jit/arrays.h", "problem/squares.c", "linalg/compact.c"
+ARRAY_SOURCES = "jit/arrays.h", "problem/squares.c"
 
 
 class Field(NamedTuple):
@@ -47,7 +47,7 @@ class Layout:
         may_compile: Whether code of our own is to be used.
         why_not_compiled: The reason, if not.
         blocks: The slice of each unknown.
-        native: Compiled passes over such arrays, once `take_up_passes` has found them.
+        native: Compiled passes over such arrays, once `load_passes` has found them.
         exchanges: Ghost exchanges made so far.
         seconds: Time spent in them.
     """
@@ -81,17 +81,19 @@ class Layout:
         self.field_sizes = ranks.sum(np.bincount(self.labels, minlength=self.count).astype(float))
         self.may_compile, self.why_not_compiled = False, ""
         self.native: Native | None = None
+        self._may_load = False
 
     def renew(self, why_not_compiled: str = "") -> None:
         """Allow compiled code from now on, unless there is a reason not to."""
         self.may_compile, self.why_not_compiled = not why_not_compiled, why_not_compiled
+        self._may_load = self.may_compile and self.native is None and self.dtype == np.float64
 
-    def take_up_passes(self) -> Native | None:
+    def load_passes(self) -> None:
         """Set `native`, if it can be had by now. Collective."""
-        if self.native is None and self.may_compile and self.dtype == np.float64:
+        if self._may_load:
+            self._may_load = False
             with suppress(Unsupported):
                 self.native = Native(self.ranks, *ARRAY_SOURCES)
-        return self.native
 
     def owned(self, local: list[np.ndarray]) -> np.ndarray:
         """The owned parts of one local array for each unknown, end to end."""

@@ -4,52 +4,29 @@ import math
 from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dolfinx_aa import compat
 from dolfinx_aa.problem.callbacks import Callbacks
+from dolfinx_aa.problem.constraints import Iterate
 from dolfinx_aa.problem.layout import Layout
 from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual
-
-
-class Iterate(NamedTuple):
-    """A point that meets the Dirichlet data, and its residual. No array is ever changed.
-
-    Attributes:
-        x: The point.
-        residual: F(x).
-        origin: If set, Newton's own iterate, which differs from x in missing the Dirichlet data.
-            ``residual`` is then lifted, that is linearised about it, and proves nothing about x.
-    """
-
-    x: np.ndarray
-    residual: np.ndarray
-    origin: np.ndarray | None = None
-
-    @property
-    def newton_x(self) -> np.ndarray:
-        """The iterate as Newton holds it."""
-        return self.x if self.origin is None else self.origin
-
-    @property
-    def newton_residual(self) -> np.ndarray:
-        """The residual as Newton sees it, with the miss in the Dirichlet rows."""
-        return self.residual if self.origin is None else self.residual + (self.origin - self.x)
+from dolfinx_aa.tuning import Tuning
 
 
 @dataclass
 class Tally:
     """Work done in one solve."""
 
-    form_evaluations: int = 0  # the callbacks count their own
+    residual_evaluations: int = 0
     jacobian_assemblies: int = 0
     linear_iterations: int = 0
     residual_seconds: float = 0.0
     operator_seconds: float = 0.0
-    timed_assemblies: int = 0  # those into the user's matrix
-    assembly_seconds: float = 0.0  # part of the operator's
+    jacobian_calls: int = 0  # the assemblies into the user's matrix
+    jacobian_seconds: float = 0.0  # in those; part of the operator's
 
 
 class _OperatorTimer:
@@ -75,29 +52,24 @@ class Problem:
     Args:
         callbacks: The user's.
         evaluator: What evaluates F. It lasts between solves.
-        reads_clock: Whether choices may depend on timings.
+        tuning: The thresholds of the solve.
 
     Attributes:
-        dirichlet_values: Those of the `constrained` entries, unless only a callback knows them.
+        constraints: The Dirichlet rows. Those of a callback are found by `start_from`.
     """
 
     def __init__(
-        self, callbacks: Callbacks, evaluator: FormResidual | CallbackResidual, reads_clock: bool
+        self, callbacks: Callbacks, evaluator: FormResidual | CallbackResidual, tuning: Tuning
     ) -> None:
-        self.reads_clock = reads_clock
-        self.callbacks, self.evaluator, self.tally = callbacks, evaluator, Tally()
-        self.layout, self.ranks = evaluator.layout, evaluator.layout.ranks
+        self.callbacks = callbacks
+        self.evaluator = evaluator
+        self.tuning = tuning
+        self.layout = evaluator.layout
+        self.ranks = evaluator.layout.ranks
+        self.tally = Tally()
+        self.constraints = evaluator.constraints(callbacks.bcs)
         self._is_stock = False
-        self._jacobian: tuple[np.ndarray | None, Any] = None, None
-        self.dirichlet_values: np.ndarray | None = None
-        if isinstance(evaluator, FormResidual):
-            assert callbacks.forms is not None
-            self.dirichlet_values = evaluator.dirichlet_values(callbacks.forms.bcs)
-
-    @property
-    def constrained(self) -> np.ndarray:
-        """The owned Dirichlet entries."""
-        return self.evaluator.constrained
+        self._assembled_at: np.ndarray | None = None
 
     @property
     def communication_seconds(self) -> float:
@@ -117,25 +89,26 @@ class Problem:
                 shift = (1.5 + self.random() / 2) * self.nudges(incoming)[self.layout.labels]
                 shift = (incoming + shift).astype(incoming.dtype) - incoming
                 evaluator.find_constraints(bcs, shift, self._residual(incoming + shift) - residual)
-            return self._imposed(incoming, residual)
+                self.constraints = evaluator.constraints(bcs)
+            return self.constraints.impose(self.ranks, incoming, residual)
 
-        point = self._imposed(incoming, residual)
+        point = self.constraints.impose(self.ranks, incoming, residual)
         if point.origin is None:
             return point
         # Jumping straight to the new data could invert cells at the boundary.
         jump = point.x - incoming
-        ratio = self.ranks.norm(point.x[self.constrained]) / self.ranks.norm(jump)
+        ratio = self.ranks.norm(point.x[self.constraints.rows]) / self.ranks.norm(jump)
         fraction = min(1.0, self.layout.eps**0.5 * max(ratio, 1.0))
         lifting = self.response(Iterate(incoming, residual), jump, fraction)
         return point._replace(residual=residual + lifting)
 
     def as_newton_sees(self, x: np.ndarray, stock: bool = False) -> Iterate:
         """Any x as an iterate. Only the stock assembler can lift exactly."""
-        if self.dirichlet_values is not None and not stock:
-            stock = self.ranks.any(self._misses_data(x))
+        if self.constraints.values is not None and not stock:
+            stock = self.ranks.any(self.constraints.are_missed_by(x))
             if not stock:
                 return Iterate(x, self._residual(x))
-        return self._imposed(x, self._residual(x, stock))
+        return self.constraints.impose(self.ranks, x, self._residual(x, stock))
 
     def checked(self, point: Iterate) -> tuple[Iterate, float]:
         """The point and ‖F‖ as Newton sees it. The stock assembler has the last word on a NaN."""
@@ -147,8 +120,9 @@ class Problem:
 
     def fall_back_to_stock(self) -> bool:
         """Use the stock assembler for the rest of the solve. False if it is in use already."""
-        was_fused, self._is_stock = not self._is_stock and self.evaluator.name != "stock", True
-        self._jacobian = None, None
+        was_fused = not self._is_stock and self.evaluator.name != "stock"
+        self._is_stock = True
+        self._assembled_at = None
         return was_fused
 
     def exact(self, point: Iterate) -> Iterate:
@@ -171,25 +145,29 @@ class Problem:
 
     def random_signs(self) -> np.ndarray:
         """±1 in the free entries."""
-        signs = np.sign(self.random())
-        signs[self.constrained] = 0
-        return signs
+        return self.constraints.fill(np.sign(self.random()))
 
-    def jacobian(self, point: Iterate) -> Any:
-        """The user's Jacobian at a point, assembled unless it already is."""
-        x, callbacks = point.newton_x, self.callbacks
-        if self._jacobian[0] is not x:
-            self.bring_user_state_to(x)
-            began, arguments = perf_counter(), (x, partial(self._fill, x))
-            if callbacks.can_fill or self._is_stock or not self.layout.may_compile:
-                matrix = callbacks.jacobian(*arguments)
-            else:
-                matrix = self.evaluator.interception.jacobian(callbacks.jacobian, *arguments)
-            self.tally.jacobian_assemblies += 1
-            self.tally.timed_assemblies += 1
-            self.tally.assembly_seconds += perf_counter() - began
-            self._jacobian = x, matrix
-        return self._jacobian[1]
+    def has_jacobian_at(self, x: np.ndarray) -> bool:
+        """Whether the user's matrix holds the Jacobian at x."""
+        return self._assembled_at is x
+
+    def assemble_jacobian(self, x: np.ndarray) -> Any:
+        """The user's matrix, with the Jacobian at x in it."""
+        callbacks = self.callbacks
+        if self.has_jacobian_at(x):
+            return callbacks.matrix
+        self.bring_user_state_to(x)
+        began = perf_counter()
+        fill = partial(self._fill, x)
+        if callbacks.can_fill or self._is_stock or not self.layout.may_compile:
+            callbacks.jacobian(x, fill)
+        else:
+            self.evaluator.interception.jacobian(callbacks.jacobian, x, fill)
+        self._assembled_at = x
+        self.tally.jacobian_assemblies += 1
+        self.tally.jacobian_calls += 1
+        self.tally.jacobian_seconds += perf_counter() - began
+        return callbacks.matrix
 
     def bring_user_state_to(self, x: np.ndarray) -> None:
         """Make the last call of the user's residual one at x."""
@@ -199,11 +177,6 @@ class Problem:
     def timing_operator(self) -> _OperatorTimer:
         """A context whose time, less its residuals and messages, goes to the operator."""
         return _OperatorTimer(self.tally, self.layout)
-
-    def _misses_data(self, x: np.ndarray) -> bool:
-        values = self.dirichlet_values
-        assert values is not None
-        return values.size > 0 and bool(np.count_nonzero(x[self.constrained] != values))
 
     def _fill(self, x: np.ndarray, matrix: Any) -> bool:
         fused, forms = self.evaluator.jacobian, self.callbacks.forms
@@ -215,9 +188,9 @@ class Problem:
         return is_alone and compat.fill_jacobian(matrix, forms.jacobian[0][0], forms.bcs)
 
     def _residual(self, x: np.ndarray, stock: bool = False) -> np.ndarray:
+        self.tally.residual_evaluations += 1
         start = perf_counter() - self.communication_seconds
         if isinstance(self.evaluator, FormResidual) and not (stock or self._is_stock):
-            self.tally.form_evaluations += 1
             residual = self.evaluator(x)
         elif stock or self._is_stock or not self.layout.may_compile:
             residual = self.callbacks.residual(x)
@@ -225,17 +198,3 @@ class Problem:
             residual = self.evaluator.interception.residual(self.callbacks.residual, x)
         self.tally.residual_seconds += perf_counter() - self.communication_seconds - start
         return residual
-
-    def _imposed(self, x: np.ndarray, residual: np.ndarray) -> Iterate:
-        """Move the Dirichlet rows' miss out of the residual and into the point."""
-        constrained, values = self.constrained, self.dirichlet_values
-        if values is None:  # the data are then known only to rounding error
-            values, slack = x[constrained] - residual[constrained], 4 * self.layout.eps
-            misses = bool((np.abs(values - x[constrained]) > slack * np.abs(values)).any())
-        else:
-            misses = self._misses_data(x)
-        if not self.ranks.any(misses):
-            return Iterate(x, residual)
-        imposed = x.copy()
-        imposed[constrained], residual[constrained] = values, 0
-        return Iterate(imposed, residual, x)

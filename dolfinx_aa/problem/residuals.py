@@ -1,13 +1,17 @@
 """The two ways to evaluate F: fused from the stock forms, or through the user's callbacks."""
 
 import operator
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from dolfinx_aa.codegen.matrix import FusedForm
 from dolfinx_aa.codegen.vector import VectorAssembler
+from dolfinx_aa.jit import Unsupported
 from dolfinx_aa.problem.assemblers import FormJacobian, vector_assembler
 from dolfinx_aa.problem.callbacks import StockForms
+from dolfinx_aa.problem.constraints import NO_CONSTRAINTS, Constraints
 from dolfinx_aa.problem.interception import Interception
 from dolfinx_aa.problem.layout import Layout
 
@@ -16,14 +20,14 @@ class FormResidual:
     """F from the compiled forms, for an x that meets the Dirichlet data. Nothing is lifted.
 
     Attributes:
-        constrained: The owned Dirichlet entries, where F is zero.
         jacobian: Assembles the Jacobian of the same forms, if it is the stock one.
         interception: Fuses the assembly in the user's Jacobian callback, if it is not.
     """
 
     def __init__(self, layout: Layout, forms: StockForms) -> None:
         self.layout, self._forms = layout, forms
-        self.constrained = np.zeros(0, np.intp)
+        self._rows = NO_CONSTRAINTS.rows
+        self._diagonal_kernels: list[Any] = []
         self._bcs: list[Any] | None = None
         self._bcs_by_unknown: list[list[Any]] = []
         self.jacobian: FormJacobian | None = None
@@ -31,7 +35,7 @@ class FormResidual:
         self.renew(is_due=False)
 
     def renew(self, is_due: bool = True) -> None:
-        """Take up whatever can be fused by now. ``is_due`` is as for `FormJacobian`."""
+        """Load whatever can be fused by now. ``is_due`` is as for `FormJacobian`."""
         self.interception.renew()
         layout, forms = self.layout, self._forms
         if (
@@ -42,25 +46,41 @@ class FormResidual:
             self.jacobian = FormJacobian(layout.ranks, forms.jacobian, is_due)
         self.assemblers = [vector_assembler(layout, form) for form in forms.residual]
         self.name, self.note = _describe(self.assemblers)
+        self._may_have_diagonal = layout.may_compile and not self._diagonal_kernels
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         self.layout.load(x)
         residual = self.layout.assemble(lambda index, out: self.assemblers[index].add_to(out))
-        residual[self.constrained] = 0
+        residual[self._rows] = 0
         return residual
 
-    def dirichlet_values(self, bcs: list[Any]) -> np.ndarray:
-        """Update `constrained`, and return the values that those entries must take."""
+    def diagonal(self, x: np.ndarray) -> np.ndarray | None:
+        """The Jacobian's diagonal at x, if there are fused kernels for it. Collective."""
         layout = self.layout
+        if self._may_have_diagonal:
+            self._may_have_diagonal = False
+            with suppress(Unsupported):
+                blocks = self._forms.jacobian_diagonal
+                self._diagonal_kernels = [
+                    block and FusedForm(layout.ranks, block, "diagonal") for block in blocks
+                ]
+        if not (kernels := self._diagonal_kernels):
+            return None
+        layout.load(x)
+        return layout.assemble(lambda index, out: kernels[index] and kernels[index].add_to(out))
+
+    def constraints(self, bcs: list[Any] | None) -> Constraints:
+        """The rows of these conditions, with their present values."""
+        bcs = bcs or []
         if not same_objects(bcs, self._bcs):
             self._find_constrained(bcs)
         if not bcs:
-            return self._values[0][:0]
+            return Constraints(self._rows, self._values[0][:0])
         for array, conditions in zip(self._values, self._bcs_by_unknown, strict=True):
             for bc in conditions:
                 bc.set(array, None, 1.0)
-        is_alone = len(self._values) == 1
-        return (self._values[0] if is_alone else layout.owned(self._values))[self.constrained]
+        values = self._values[0] if len(self._values) == 1 else self.layout.owned(self._values)
+        return Constraints(self._rows, values[self._rows])
 
     def _find_constrained(self, bcs: list[Any]) -> None:
         self._bcs, self._bcs_by_unknown, masks = list(bcs), [], []
@@ -75,14 +95,13 @@ class FormResidual:
                 mask[bc.dof_indices()[0]] = True
             self._bcs_by_unknown.append(own)
             masks.append(mask)
-        self.constrained = np.flatnonzero(self.layout.owned(masks))
+        self._rows = np.flatnonzero(self.layout.owned(masks))
 
 
 class CallbackResidual:
     """What is known of an F that only the user's callback can evaluate.
 
     Attributes:
-        constrained: Entries in which F was found to be x - g, as DOLFINx writes Dirichlet rows.
         interception: Fuses the assembly in the callbacks.
     """
 
@@ -90,7 +109,7 @@ class CallbackResidual:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.constrained = np.zeros(0, np.intp)
+        self._constraints = NO_CONSTRAINTS
         self._bcs: list[Any] | None = None
         self.interception = Interception(layout)
 
@@ -113,11 +132,18 @@ class CallbackResidual:
         return f"the residual is the user's callback, and {why}"
 
     def renew(self) -> None:
-        """Take up whatever can be fused by now."""
+        """Load whatever can be fused by now."""
         self.interception.renew()
 
+    def diagonal(self, x: np.ndarray) -> None:
+        """A callback's Jacobian has no kernel for it."""
+
+    def constraints(self, bcs: list[Any] | None) -> Constraints:
+        """The rows in which F was last found to be x - g, as DOLFINx writes Dirichlet rows."""
+        return self._constraints
+
     def knows_constraints(self, bcs: list[Any] | None) -> bool:
-        """Whether `constrained` still holds."""
+        """Whether those still hold."""
         return bcs is not None and same_objects(bcs, self._bcs)
 
     def find_constraints(
@@ -125,7 +151,8 @@ class CallbackResidual:
     ) -> None:
         """Take the rows in which a random ``shift`` of x gave the same ``change`` of F."""
         tolerance = self.layout.eps**0.4
-        self.constrained = np.flatnonzero(np.abs(change - shift) < tolerance * np.abs(shift))
+        is_identity = np.abs(change - shift) < tolerance * np.abs(shift)
+        self._constraints = Constraints(np.flatnonzero(is_identity))
         self._bcs = None if bcs is None else list(bcs)
 
 

@@ -127,7 +127,7 @@ def priced_as_large(wanted):
     """Without it, so small a problem might never leave Newton's own iteration."""
     if not wanted or CONTROL:
         return nullcontext()
-    from dolfinx_aa.selection.costs import priced_as_large_3d
+    from benchmarks.agreement.prices import priced_as_large_3d
 
     return priced_as_large_3d()
 

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+from dolfinx_aa.jit import cache
 from support.commands import ROOT
 
 pytestmark = pytest.mark.serial
@@ -21,21 +22,23 @@ print(compiler.load(Collective(None), "test", source).answer())
 """
 
 
-def start(cache, *arguments):
-    environment = {**os.environ, "DOLFINX_AA_CACHE_DIR": str(cache)}
+def start(folder, *arguments):
+    environment = {**os.environ, "DOLFINX_AA_CACHE_DIR": str(folder)}
     command = [sys.executable, "-c", JOB, *arguments]
     return subprocess.Popen(command, env=environment, cwd=ROOT, stdout=subprocess.PIPE, text=True)
 
 
-def run(cache, *arguments):
-    return start(cache, *arguments).communicate()[0].split()
+def run(folder, *arguments):
+    return start(folder, *arguments).communicate()[0].split()
 
 
 def test_compiles_once_for_each_processor_into_a_private_directory(tmp_path):
-    cache = tmp_path / "cache"
-    assert [run(cache), run(cache)] == [["compiled", "42"], ["42"]]
-    assert run(cache, "another processor") == ["compiled", "42"]
-    assert all(stat.S_IMODE(path.stat().st_mode) & 0o077 == 0 for path in [cache, *cache.iterdir()])
+    folder = tmp_path / "cache"
+    assert [run(folder), run(folder)] == [["compiled", "42"], ["42"]]
+    assert run(folder, "another processor") == ["compiled", "42"]
+    assert all(
+        stat.S_IMODE(path.stat().st_mode) & 0o077 == 0 for path in [folder, *folder.iterdir()]
+    )
 
 
 @pytest.mark.parametrize("kept", [0, 100, -1])
@@ -56,13 +59,24 @@ def test_concurrent_jobs_leave_one_whole_entry(tmp_path):
 def test_a_cache_that_cannot_be_written_is_worked_around(tmp_path):
     (tmp_path / "file").touch()  # stops root too, as permissions would not
     assert run(tmp_path / "file" / "cache") == ["compiled", "42"]
-    cache = tmp_path / "cache"
-    run(cache)
-    cache.chmod(0o500)
-    assert [run(cache), run(cache, "another processor")] == [["42"], ["compiled", "42"]]
+    folder = tmp_path / "cache"
+    run(folder)
+    folder.chmod(0o500)
+    assert [run(folder), run(folder, "another processor")] == [["42"], ["compiled", "42"]]
 
 
 def test_a_cache_that_others_can_write_is_not_trusted(tmp_path):
     run(tmp_path)
     tmp_path.chmod(0o777)
     assert run(tmp_path) == ["compiled", "42"]
+
+
+def test_beyond_its_size_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
+    monkeypatch.setenv("DOLFINX_AA_CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(cache, "MOST_BYTES", 2500)
+    (tmp_path / "not ours.so").write_bytes(bytes(5000))
+    names = {letter: 40 * letter + ".so" for letter in "abcd"}
+    for letter, (used, written) in {"a": (400, 100), "b": (200, 200), "c": (300, 300)}.items():
+        os.utime(cache.store(names[letter], bytes(1000)), (used, written))
+    cache.store(names["d"], bytes(1000))
+    assert {path.name[0] for path in tmp_path.iterdir()} == {"a", "c", "d", "n"}

@@ -23,8 +23,8 @@ from dolfinx_aa import tuning
 from dolfinx_aa.jit import schedule
 from support import drivers, problems
 
-cores, tuning.BACKGROUND_PATIENCE, tuning.COMPILE_PATIENCE, seconds = map(float, sys.argv[1:])
-tuning.SET_UP_IN_SIGHT = 0
+cores, background, foreground, seconds = map(float, sys.argv[1:])
+tuning.DEFAULT = tuning.Tuning(compilation=tuning.Compilation(0, background, 0.1, foreground))
 os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(cores)])
 problem, twin = problems.diffusion(), problems.diffusion()
 solver, newton = drivers.solver_for(problem), drivers.tight_newton(twin)
@@ -91,13 +91,13 @@ def test_with_no_free_core_libraries_are_earned_one_by_one(monkeypatch):
     """Or a script that is shorter than the wait for all of them would never get any."""
     for name, value in {"seconds": 0.0, "waited": 0.0, "workers": None, "released": set()}.items():
         monkeypatch.setattr(schedule._Process, name, value)
-    monkeypatch.setattr(tuning, "BACKGROUND_PATIENCE", NEVER)
-    waiting = schedule.Schedule(Collective(None), is_immediate=False)
-    waiting.expect(0.0, is_set_up=True)
+    times = tuning.Compilation(background_after=NEVER)
+    waiting = schedule.Schedule(Collective(None), times, is_immediate=False)
+    waiting.expect(0.0, 3, is_set_up=True)
 
     def admitted_after(patiences, build=0.0):
         waiting.book_wait(build)
-        waiting.book(patiences * tuning.COMPILE_PATIENCE + build)
+        waiting.book(patiences * times.foreground_after + build, 3)
         waiting.is_due()
         names = ""
         for name in "abcde":
@@ -108,9 +108,20 @@ def test_with_no_free_core_libraries_are_earned_one_by_one(monkeypatch):
 
     assert admitted_after(0) == admitted_after(0.9) == ""
     assert admitted_after(0.2) == "a"
-    assert admitted_after(0.3, build=0.5 * tuning.USUAL_BUILD) == "a"
+    assert admitted_after(0.3, build=0.5 * times.usual_build) == "a"
     assert admitted_after(0.2) == "ab"
-    assert admitted_after(2, build=tuning.USUAL_BUILD) == "abcd"
+    assert admitted_after(2, build=times.usual_build) == "abcd"
+
+
+@pytest.mark.parametrize("seconds", [0.0, 100.0])
+def test_the_cache_is_loaded_after_so_much_counted_work_whatever_the_clock_says(seconds):
+    waiting = schedule.Schedule(Collective(None), tuning.Compilation(load_after=0.1), False)
+    waiting.expect(0.01, 3, is_set_up=False)
+    loads = []
+    for _ in range(5):
+        waiting.book(seconds, 3)
+        loads.append(waiting.is_due())
+    assert loads == [False, False, False, True, False]
 
 
 def wait_until(condition):
@@ -128,8 +139,8 @@ def test_a_library_that_is_ready_is_taken_up_while_another_is_being_built(monkey
     for name, value in state.items():
         monkeypatch.setattr(schedule._Process, name, value)
     monkeypatch.setattr(schedule, "_free_cores", lambda ranks: 2)
-    waiting = schedule.Schedule(Collective(None), is_immediate=False)
-    waiting.expect(0.0, is_set_up=True)
+    waiting = schedule.Schedule(Collective(None), times := tuning.Compilation(), is_immediate=False)
+    waiting.expect(0.0, 3, is_set_up=True)
     try:
         for name, job in {"slow": pipe.read_text, "quick": list}.items():
             with pytest.raises(Deferred):
@@ -137,7 +148,7 @@ def test_a_library_that_is_ready_is_taken_up_while_another_is_being_built(monkey
         wait_until(lambda: workers.is_idle() or workers.finished)
         assert workers.finished == 1 and not waiting.is_due()
         for _ in range(3):  # short solves add up
-            waiting.book(0.4 * tuning.TAKE_UP_INTERVAL)
+            waiting.book(0.4 * times.load_interval, 3)
         assert waiting.is_due() and not waiting.is_due()
         pipe.write_text("")
         wait_until(workers.is_idle)

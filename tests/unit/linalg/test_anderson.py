@@ -7,10 +7,7 @@ from hypothesis import strategies as st
 
 from dolfinx_aa import ConvergenceError, Reason, fixed_point
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.jit.native import Native
 from dolfinx_aa.linalg.anderson import Anderson
-from dolfinx_aa.linalg.compact import CompactAnderson
-from dolfinx_aa.problem.layout import ARRAY_SOURCES
 
 
 def linear_system(seed, n, dtype=float):
@@ -66,33 +63,6 @@ def test_sliding_window_matches_a_fresh_least_squares_solve(seed, depth, alterna
             expected = expected - weights @ np.diff(images, axis=0)
         np.testing.assert_allclose(x, expected, atol=1e-9)
         points.append(x)
-
-
-@pytest.mark.serial
-@settings(max_examples=60)
-@given(
-    seed=st.integers(0, 1000),
-    size=st.sampled_from([1, 3, 30, 513, 1030]),
-    depth=st.sampled_from([1, 2, 5, 20]),
-    alternation=st.integers(1, 3),
-    scale=st.sampled_from([1e-100, 1.0, 1e100]),
-    is_weighted=st.booleans(),
-)
-def test_compact_window_follows_the_full_one(seed, size, depth, alternation, scale, is_weighted):
-    """Each gets the full one's iterates, so that rounding errors do not add up."""
-    generator = np.random.default_rng(seed)
-    slopes, root = generator.uniform(0.1, 1.5, (2, size))
-    units = 10.0 ** generator.choice([0, 45], size) if is_weighted else np.ones(size)
-    native = Native(Collective(None), *ARRAY_SOURCES)
-    compact = CompactAnderson(native, size, depth, alternation)
-    both = compact, Anderson(depth, lambda values: values, alternation)
-    x, error = np.zeros(size), -root
-    while (before := np.linalg.norm(error)) > 1e-8:
-        step = -(slopes * error + (0.1 * np.sin(error) if size > 20 else 0)) * scale / units
-        weights = units if is_weighted else None
-        ours, x = (each.advance(x + step, each.local_products(step, weights)) for each in both)
-        error = x * units / scale - root
-        assert np.linalg.norm((ours - x) * units / scale) < 1e-3 * before
 
 
 @pytest.mark.parametrize("depth", [2, 3, 5, 50])

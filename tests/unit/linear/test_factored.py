@@ -9,9 +9,10 @@ import pytest
 import ufl
 from dolfinx import fem, mesh
 
-from dolfinx_aa import tuning
+from dolfinx_aa import AndersonImplicitizedSolver, tuning
 from dolfinx_aa.linalg import sharing
 from dolfinx_aa.petsc_options import petsc_options_set
+from dolfinx_aa.trace import Event
 from support import problems
 from support.drivers import (
     WAYS_IN,
@@ -19,6 +20,7 @@ from support.drivers import (
     by_solver,
     field_differences,
     march,
+    newton_problem,
     reference,
     solver_for,
 )
@@ -89,9 +91,11 @@ def test_agrees_with_newton(build, run):
 
 
 @pytest.mark.real
-@pytest.mark.parametrize("limit", [tuning.FACTOR_ERROR, 1e9], ids=["by its trial", "by refinement"])
-def test_bends_a_slender_strip_once_single_precision_is_found_wanting(limit, monkeypatch):
-    monkeypatch.setattr(tuning, "FACTOR_ERROR", limit)
+@pytest.mark.parametrize(
+    "limit", [tuning.Factor().error, 1e9], ids=["by its trial", "by refinement"]
+)
+def test_bends_a_slender_strip_once_single_precision_is_found_wanting(limit, retune):
+    retune(factor={"error": limit})
     problem = slender_strip()
     results = by_solver(problem)
     assert FACTORED in operators(results) and "jacobian" not in operators(results)
@@ -129,6 +133,7 @@ def test_a_root_that_could_not_be_vouched_for_is_not_sought_twice():
     norms = np.array(result.residual_norms)
     found = np.argmax(norms < 1e-9 * norms[0])
     later = norms[found:]
+    assert Event.UNCONFIRMED in [stage.event for stage in result.trace.stages]
     assert later.max() > 1e-6 * norms[0]  # Newton's steps followed
     assert np.count_nonzero(later > 1e-9 * norms[0]) <= 2
     assert_same_answer(problem.u, reference(thinning_cavity))
@@ -171,9 +176,10 @@ def test_follows_a_change_of_the_dirichlet_entries():
         return problem, fem.dirichletbc(0.25, inside, V)
 
     problem, extra = build()
-    solver = solver_for(problem)
+    assembly = newton_problem(problem)
+    solver = AndersonImplicitizedSolver(MPI.COMM_WORLD, assembly)
     solver.solve(problem.u)
-    solver._problem.bcs.append(extra)
+    assembly.bcs.append(extra)
     solver.solve(problem.u)
     assert solver.result.operators == (FACTORED,)
 

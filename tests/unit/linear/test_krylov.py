@@ -11,12 +11,11 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 from ufl import dx, grad, inner
 
-from dolfinx_aa import tuning
-from dolfinx_aa.preconditioners.inexact import InexactJacobian
-from dolfinx_aa.preconditioners.jacobian import UserJacobian
-from dolfinx_aa.preconditioners.krylov import IncompleteJacobian, MultigridJacobian, SplitJacobian
-from dolfinx_aa.preconditioners.ksp_costs import Difficulty
-from dolfinx_aa.selection import selector
+from dolfinx_aa.linear.inexact import InexactJacobian
+from dolfinx_aa.linear.krylov import IncompleteJacobian, MultigridJacobian, SplitJacobian
+from dolfinx_aa.linear.ksp_costs import Difficulty, KspCosts
+from dolfinx_aa.linear.users import UserJacobian
+from dolfinx_aa.nonlinear import memory
 from support import problems
 from support.drivers import assert_same_answer, march, reference, solver_for
 
@@ -24,8 +23,8 @@ pytestmark = pytest.mark.real
 
 
 @pytest.fixture(autouse=True)
-def at_any_size(monkeypatch):
-    monkeypatch.setattr(tuning, "KRYLOV_FEWEST", 0)
+def at_any_size(retune):
+    retune(krylov={"fewest_unknowns": 0})
 
 
 def stiff():
@@ -68,9 +67,9 @@ def offer(monkeypatch, kind):
 
     class LastResort(UserJacobian):
         def cost(self, *given):
-            return super().cost(*given)._replace(build=1e12)
+            return super().cost(*given)._replace(set_up=1e12)
 
-    monkeypatch.setattr(selector, "CANDIDATES", [kind, LastResort])
+    monkeypatch.setattr(memory, "CANDIDATES", [kind, LastResort])
 
 
 def operators(results):
@@ -97,9 +96,9 @@ def test_each_method_reaches_newtons_answer(monkeypatch, large, kind, build):
 
 
 @pytest.mark.parametrize("kind", [InexactJacobian, IncompleteJacobian])
-def test_a_method_that_runs_out_of_iterations_gives_way(monkeypatch, large, kind):
+def test_a_method_that_runs_out_of_iterations_gives_way(monkeypatch, retune, large, kind):
     offer(monkeypatch, kind)
-    monkeypatch.setattr(tuning, "KRYLOV_LIMITS", (2, 2))
+    retune(krylov={"iterations": (2, 2)})
     problem = stiff()
     assert solve_under(problem, "bjacobi")[-1].operator == "jacobian"
     assert_same_answer(problem.u, reference(stiff))
@@ -115,9 +114,9 @@ def test_a_script_that_needs_multigrid_gets_no_method_of_one_level(large):
 
 
 def test_a_hierarchy_serves_several_jacobians(monkeypatch, large):
-    monkeypatch.setattr(selector, "CANDIDATES", [UserJacobian])
-    set_ups, set_up = [], UserJacobian._set_up
-    monkeypatch.setattr(UserJacobian, "_set_up", lambda *given: set_ups.append(set_up(*given)))
+    monkeypatch.setattr(memory, "CANDIDATES", [UserJacobian])
+    set_ups, book = [], KspCosts.book_set_up
+    monkeypatch.setattr(KspCosts, "book_set_up", lambda costs: set_ups.append(book(costs)))
     build = partial(problems.diffusion, 1.0, n=24)
     problem = build()
     results = solve_under(problem, "gamg")

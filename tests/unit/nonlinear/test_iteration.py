@@ -1,5 +1,8 @@
 """The operators, the predictor and the automatic choice."""
 
+import itertools
+import sys
+
 from mpi4py import MPI
 
 import numpy as np
@@ -10,7 +13,7 @@ from dolfinx.nls.petsc import NewtonSolver
 
 from dolfinx_aa import Reason
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.preconditioners import lumping
+from dolfinx_aa.linear import lumping
 from dolfinx_aa.problem.layout import Layout
 from support import problems
 from support.drivers import (
@@ -149,12 +152,18 @@ def test_a_linear_problem_keeps_its_jacobian(large):
     assert total(by_solver(problem), "jacobian_assemblies") == 1
 
 
-def test_the_same_run_gives_the_same_bits():
+@pytest.mark.parametrize("reproducible", [True, False])
+def test_with_a_warm_cache_two_runs_give_the_same_bits_whatever_the_clock_says(
+    reproducible, monkeypatch
+):
+    by_solver(problems.cahn_hilliard())
     first, second = problems.cahn_hilliard(), problems.cahn_hilliard()
-    counts = [
-        [result.sub_iterations for result in by_solver(problem)] for problem in (first, second)
-    ]
-    assert counts[0] == counts[1]
+    traces = [result.trace for result in by_solver(first, reproducible=reproducible)]
+    jumpy_clock = itertools.accumulate(itertools.cycle([1e-9, 5.0, 1e-3])).__next__
+    for name, module in list(sys.modules.items()):
+        if name.startswith("dolfinx_aa.") and hasattr(module, "perf_counter"):
+            monkeypatch.setattr(module, "perf_counter", jumpy_clock)
+    assert [result.trace for result in by_solver(second, reproducible=reproducible)] == traces
     assert np.array_equal(first.u.x.array, second.u.x.array)
 
 
@@ -225,7 +234,7 @@ def test_distances_by_field(may_compile, fields, n):
     size = u.x.index_map.size_local * fields
     layout = Layout(Collective(u.function_space.mesh.comm), [u], size, u.x.array.dtype)
     layout.renew("" if may_compile else "not wanted")
-    layout.take_up_passes()
+    layout.load_passes()
     a, b = np.random.default_rng(0).standard_normal((2, size)).astype(layout.dtype)
     expected = [(np.abs(v.reshape(-1, fields)) ** 2).sum(axis=0) for v in (a - b, a)]
     np.testing.assert_allclose(layout.local_distances([(a, b), (a, None)]), np.ravel(expected))

@@ -1,4 +1,4 @@
-"""The short loops of small problems are held to the full one, and to DOLFINx's Newton."""
+"""The C loop of small problems is held to the one in Python, and to DOLFINx's Newton."""
 
 from mpi4py import MPI
 
@@ -10,11 +10,13 @@ from dolfinx.nls.petsc import NewtonSolver
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dolfinx_aa import tuning
+from dolfinx_aa import AndersonImplicitizedSolver
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit.native import Native
 from dolfinx_aa.linalg.band import BandedLU, band_of
-from dolfinx_aa.preconditioners.banded import SOURCES
+from dolfinx_aa.linear.banded import SOURCES
+from dolfinx_aa.nonlinear.batch import Batch
+from dolfinx_aa.trace import Phase, Route
 from support import problems
 from support.drivers import (
     assert_same_answer,
@@ -55,7 +57,7 @@ BUILDS = [permeation, si_units, problems.diffusion, problems.moving_boundary_val
 
 
 def was_compiled(result):
-    return result.timings.residual == 0
+    return result.trace.phases[0] is Phase.BATCH and Phase.START not in result.trace.phases
 
 
 def assert_same_iterates(compiled, interpreted):
@@ -73,7 +75,7 @@ def assert_same_norms(results, others):
 
 @pytest.mark.parametrize("criterion", ["residual", "incremental"])
 @pytest.mark.parametrize("build", BUILDS)
-def test_both_loops_take_the_same_iterates_and_newtons_count(build, criterion):
+def test_both_loops_take_the_same_iterates_and_newtons_count(build, criterion, monkeypatch):
     def solver_of(problem, kind):
         solver = kind(problem)
         solver.convergence_criterion, solver.rtol = criterion, 1e-8
@@ -81,14 +83,10 @@ def test_both_loops_take_the_same_iterates_and_newtons_count(build, criterion):
 
     ours, twin, stock = build(), build(), build()
     solver, interpreted = solver_of(ours, solver_for), solver_of(twin, solver_for)
-
-    def in_python():
-        interpreted.solve(twin.u)
-        interpreted._solver._memory.compiled._loop = None
-        return interpreted.result
-
     results = march(ours, lambda: solver.solve(ours.u) and solver.result)
-    assert_same_iterates(results, march(twin, in_python))
+    monkeypatch.setattr(Batch, "can_solve", lambda *_: False)
+    in_python = march(twin, lambda: interpreted.solve(twin.u) and interpreted.result)
+    assert_same_iterates(results, in_python)
     assert_same_answer(ours.u, twin.u, 1e-11)
     assert_same_answer(ours.u, reference(build))
     newton = solver_of(stock, lambda problem: NewtonSolver(MPI.COMM_WORLD, newton_problem(problem)))
@@ -118,11 +116,11 @@ def test_a_monitor_sees_the_iterates_that_compiled_code_takes_unwatched(build, s
 
 def test_compiled_code_follows_new_conditions_and_leaves_a_failure_to_python():
     problem, expected = permeation(), permeation()
-    solver = solver_for(problem)
+    solver = AndersonImplicitizedSolver(MPI.COMM_WORLD, ours := newton_problem(problem))
     newton = NewtonSolver(MPI.COMM_WORLD, stock := newton_problem(expected))
     march(problem, lambda: solver.solve(problem.u))
     march(expected, lambda: newton.solve(expected.u))
-    for each, own in ((problem, solver._problem), (expected, stock)):
+    for each, own in ((problem, ours), (expected, stock)):
         V = each.u.function_space.sub(0)
         dofs = problems.dofs_where(V, lambda x: x[0] > 0.99)
         own.bcs.append(fem.dirichletbc(problems.constant(V.mesh, 0.3), dofs, V))
@@ -140,31 +138,18 @@ def test_compiled_code_follows_new_conditions_and_leaves_a_failure_to_python():
 
 @pytest.mark.parametrize("criterion", ["residual", "incremental"])
 @pytest.mark.parametrize("build", BUILDS)
-def test_the_short_loop_on_stock_kernels_takes_the_full_ones_iterates(
-    build, criterion, monkeypatch
-):
-    monkeypatch.setattr(tuning, "SET_UP_PATIENCE", np.inf)
-    monkeypatch.setattr(tuning, "SET_UP_IN_SIGHT", np.inf)
-
-    def run():
-        problem = build()
-        solver = solver_for(problem, fused=False, reproducible=False)
-        solver.convergence_criterion, solver.rtol = criterion, 1e-8
-        results = march(problem, lambda: solver.solve(problem.u) and solver.result)
-        return problem.u, results, solver._solver._memory.plain._is_ready
-
-    u, short, was_short = run()
-    monkeypatch.setattr(tuning, "PLAIN_UNKNOWNS", 0)
-    twin, full, was_short_again = run()
-    assert was_short and not was_short_again
-    assert_same_norms(short, full)
-    assert_same_answer(u, twin, 1e-11)
-    assert_same_answer(u, reference(build))
+def test_with_nothing_loaded_newtons_steps_give_the_answer(build, criterion, retune):
+    retune(compilation={"load_after": np.inf})
+    problem = build()
+    solver = solver_for(problem, reproducible=False)
+    solver.convergence_criterion, solver.rtol = criterion, 1e-8
+    results = march(problem, lambda: solver.solve(problem.u) and solver.result)
+    assert {result.trace.route for result in results} == {Route.CHEAP_JACOBIAN}
+    assert_same_answer(problem.u, reference(build))
 
 
-def test_newtons_own_answer_costs_no_more_solves_if_no_field_is_hidden(monkeypatch):
-    monkeypatch.setattr(tuning, "SET_UP_PATIENCE", np.inf)
-    monkeypatch.setattr(tuning, "SET_UP_IN_SIGHT", np.inf)
+def test_newtons_own_answer_costs_no_more_solves_if_no_field_is_hidden(retune):
+    retune(compilation={"load_after": np.inf})
     problem = permeation()
     solver = solver_for(problem, reproducible=False)
     solver.convergence_criterion = "incremental"
@@ -189,8 +174,8 @@ def test_the_band_solves_what_lapack_solves(seed, size, half, has_zero_diagonal)
     if has_zero_diagonal and size % 2 == 0:
         np.fill_diagonal(matrix, 0)
     rhs, units = random.standard_normal(size), 10.0 ** random.integers(-20, 20, size)
-    expected = np.linalg.solve(matrix, -rhs)
-    found = factored(units[:, None] * matrix, pattern).step(units * rhs)
+    expected = np.linalg.solve(matrix, rhs)
+    found = factored(units[:, None] * matrix, pattern).solve(units * rhs)
     assert np.abs(found - expected).max() <= 1e-13 * np.linalg.cond(matrix) * np.abs(expected).max()
 
 
@@ -203,22 +188,22 @@ def test_the_band_refuses_a_singular_matrix():
 
 def test_a_new_solver_finds_the_earlier_ones_kernels_and_ordering():
     problem = permeation()
-    first = solver_for(problem)
+    first = AndersonImplicitizedSolver(MPI.COMM_WORLD, assembly := newton_problem(problem))
     march(problem, lambda: first.solve(problem.u))
-    second = type(first)(MPI.COMM_WORLD, first._problem, reproducible=False)
+    second = AndersonImplicitizedSolver(MPI.COMM_WORLD, assembly, reproducible=False)
     second.solve(problem.u)
     assert (second.result.evaluator, second.result.operators[0]) == ("fused", "banded jacobian")
 
 
-@pytest.mark.parametrize("loop", ["compiled", "plain", "full"])
+@pytest.mark.parametrize("loop", ["compiled", "stock", "callback"])
 def test_a_loose_tolerance_ends_at_newtons_own_iterate(loop):
     """Not nearer the root: a fragile outer iteration may work only from there."""
     ours, theirs = permeation(), permeation()
-    if loop == "full":
+    if loop == "callback":
         ours.on_evaluation = lambda: None
     for problem in (ours, theirs):  # an inexact Jacobian, so that Newton does not overshoot
         problem.J = 1.25 * ufl.derivative(problem.F, problem.u)
-    solver = solver_for(ours, fused=loop != "plain")
+    solver = solver_for(ours, fused=loop != "stock")
     newton = NewtonSolver(MPI.COMM_WORLD, newton_problem(theirs))
     solver.rtol = newton.rtol = 1e-3
     results = march(ours, lambda: solver.solve(ours.u) and solver.result)

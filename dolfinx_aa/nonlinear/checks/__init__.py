@@ -1,0 +1,1 @@
+"""The tests that an answer must pass, and what they measure."""

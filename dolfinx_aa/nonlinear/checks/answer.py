@@ -1,0 +1,114 @@
+"""Whether an iterate that has passed the script's test is an answer, and a finished one."""
+
+import numpy as np
+
+from dolfinx_aa.nonlinear.checks.newton_count import linear_rate
+from dolfinx_aa.nonlinear.context import Context
+from dolfinx_aa.nonlinear.state import State
+from dolfinx_aa.result import Reason
+from dolfinx_aa.trace import Phase, Route
+
+
+def has_run_off(context: Context, state: State, norm: float, size: float) -> bool:
+    """Whether a singular Jacobian may have thrown an iterate to this ‖F‖ and ‖x‖."""
+    problem, request, newton = context.problem, context.request, state.newton
+    tuning, tolerances = problem.tuning.run_off, request.tolerances
+    fallen = max(tuning.drop, 10 * tolerances.loosest_rtol) * state.first_norm
+    fallen = min(fallen, newton.least / tuning.drop)
+    if request.test is not None or norm <= max(fallen, tolerances.residual_atol):
+        return False
+    if norm < tuning.drop_at_rest * state.first_norm and newton.steps:
+        steps, sizes = problem.layout.norms(newton.steps[-1], newton.point.x)
+        if (steps * tuning.growth <= sizes).all():
+            return False
+    return size > tuning.growth * problem.ranks.norm(state.start.x)
+
+
+def is_solved_exactly(context: Context) -> bool:
+    """Whether Newton would solve a linear problem to rounding error."""
+    return not linear_rate(context.problem, context.request)
+
+
+def must_stand(context: Context, state: State) -> bool:
+    """Whether the script wants Newton's iterate as it is."""
+    newton, tolerances = state.newton, context.request.tolerances
+    if not newton.steps or state.reason is Reason.CONVERGED_USER_TEST:
+        return True
+    accuracy = context.problem.tuning.accuracy
+    return newton.is_exact and tolerances.are_met_loosely(accuracy, newton.norms)
+
+
+def is_final(context: Context, state: State) -> bool:
+    """Whether Newton's iterate needs no refinement, as far as its steps show."""
+    if Phase.REFINE not in context.plan.phases or must_stand(context, state):
+        return True
+    if not may_hide_error(context, state) or _is_settled(context, state):
+        return True
+    solver = context.memory.selector.current
+    if solver is None or not solver.is_users or _wants_rounding_level(context, state):
+        return False
+    # A solve by the user's solver is dear, and this is the script's own answer.
+    left, first = context.problem.layout.norms(state.point.residual, state.start.residual)
+    return bool((left <= context.request.tolerances.rtol * first).all())
+
+
+def may_hide_error(context: Context, state: State) -> bool:
+    """Whether ‖F‖ leaves room for a field that is outside the tolerance."""
+    problem, start = context.problem, state.start
+    if state.point.origin is not None:
+        return False
+    if problem.layout.count > 1:
+        return True
+    # A miss in the Dirichlet rows has units of its own.
+    first = state.first_norm if start.origin is None else problem.ranks.norm(start.residual)
+    return state.norm > _goal(context, state)[0] * first
+
+
+def unfinished_contraction(
+    context: Context, state: State, fields: list[list[float]]
+) -> float | None:
+    """The slowest contraction among the fields that can and must improve; None if none.
+
+    Args:
+        context: The solve's.
+        state: At the iterate.
+        fields: For each, the norms of the next step, the last step, its change and its value.
+    """
+    accuracy, ulps = _goal(context, state)
+    problem = context.problem
+    floor, stalled = ulps * problem.layout.eps, problem.tuning.rounding.stalled
+    contractions = [
+        step / last
+        for step, last, change, size in fields
+        if max(accuracy * change, floor * size) < step < stalled * last
+    ]
+    return max(contractions, default=None)
+
+
+def _goal(context: Context, state: State) -> tuple[float, float]:
+    """The step that a field may still take, over its change; and in units in the last place."""
+    tuning = context.problem.tuning
+    if _wants_rounding_level(context, state):
+        return 0.0, tuning.rounding.ulps
+    return tuning.accuracy.margin * context.request.tolerances.rtol, tuning.rounding.idle_ulps
+
+
+def _wants_rounding_level(context: Context, state: State) -> bool:
+    """Whether the problem is linear, and our solver may have left more than Newton's would."""
+    if context.plan.route is Route.CHEAP_JACOBIAN or not state.contractions:
+        return False
+    is_linear = state.contractions[0] <= context.problem.tuning.root.linear
+    return is_linear and is_solved_exactly(context)
+
+
+def _is_settled(context: Context, state: State) -> bool:
+    """Whether the last steps show, field by field, that the error left is within tolerance."""
+    problem, request, newton = context.problem, context.request, state.newton
+    if len(newton.steps) < 2 or not newton.is_exact or request.damping != 1:
+        return False
+    steps = problem.layout.norms(*newton.steps)
+    before, last = steps[-2:]
+    ratio = np.fmax(last / before, 0).max()  # quadratic convergence squares it
+    allowed = request.tolerances.rtol * steps.max(axis=0)
+    is_small = max(ratio**2, newton.contraction) * last <= allowed
+    return bool(ratio < problem.tuning.newton.fast and is_small.all())

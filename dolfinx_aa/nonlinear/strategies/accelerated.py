@@ -1,0 +1,116 @@
+"""Sub-iterations with the selector's P, whose root is then checked to be Newton's."""
+
+from dolfinx_aa.linear.base import Breakdown
+from dolfinx_aa.nonlinear.checks import answer
+from dolfinx_aa.nonlinear.checks.stopping import StoppingTest
+from dolfinx_aa.nonlinear.context import Context
+from dolfinx_aa.nonlinear.state import State
+from dolfinx_aa.nonlinear.strategies.base import Outcome, Strategy
+from dolfinx_aa.nonlinear.sub_iterations import SubIterations
+from dolfinx_aa.policy.ledger import Observation
+from dolfinx_aa.problem.linearisation import Linearisation
+from dolfinx_aa.trace import Event
+
+_NEEDS_ANOTHER_P = Event.STALE, Event.DIVERGED, Event.BREAKDOWN
+
+
+class Accelerated(Strategy):
+    """Iterates with one P, until it converges or P must go."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._selector = context.memory.selector
+        self._is_first_stay = True
+        self._is_linear = context.memory.trend.is_linear
+        self._norm_to_beat: float | None = None  # where the last P left off
+
+    def enter(self, state: State) -> Outcome:
+        selector = self._selector
+        is_start = self._is_first_stay and not state.steps_tried
+        self._is_first_stay = False
+        try:
+            solver = selector.current or selector.set_up(Linearisation(self.problem, state.point))
+        except Breakdown:
+            return state, Event.BREAKDOWN
+        if is_start and solver.is_jacobian and selector.set_up_at is state.start.newton_x:
+            return state, Event.FRESH_JACOBIAN
+        test = StoppingTest(self.context, state, solver, selector.inverse_norms, self._goal(state))
+        self._iterations = SubIterations(self.context, test, selector.linear_tolerance)
+        return state, None
+
+    def step(self, state: State) -> Outcome:
+        state, event = self._iterations.step(state)
+        if (event := event or self._review()) is None:
+            return state, None
+        self._selector.inverse_norms = self._iterations.estimate.inverse_norms
+        norm_to_beat = self._norm_to_beat or state.newton.norms.residual
+        self._norm_to_beat = None
+        if event is Event.ACCURATE:
+            return self._confirm(state)
+
+        if event is Event.BREAKDOWN:
+            self._selector.disable(self._iterations.solver)
+        self._selector.drop()
+        state = self._iterations.at_best(state)
+        has_progressed = state.norm < self.tuning.acceleration.real_progress * norm_to_beat
+        if event in _NEEDS_ANOTHER_P and has_progressed:
+            self._norm_to_beat = state.norm
+            return state, Event.STALE
+        return state, Event.STALLED if event is Event.STALE else event
+
+    def _goal(self, state: State) -> float:
+        """The error allowed in a field, over its change."""
+        if self._is_linear and answer.is_solved_exactly(self.context):
+            return 0.0
+        tuning, steps = self.tuning, state.newton.norms.iteration
+        is_sensitive = state.has_front or steps > 0 or self.memory.trend.is_strongly_nonlinear
+        accuracy = self.request.tolerances.accuracy(tuning.accuracy, is_sensitive)
+        # After many steps the run may be near a blow-up, and a digit costs a fraction of a step.
+        return accuracy * 0.1 ** max(steps - tuning.newton.usual_steps, 0)
+
+    def _review(self) -> Event | None:
+        """Whether to go on with this P."""
+        iterations, tuning = self._iterations, self.tuning.acceleration
+        estimate, norms = iterations.estimate, self.history.residual_norms
+        if not estimate.iterations:
+            return None
+        is_diagonal = iterations.solver.is_diagonal
+        window = tuning.diagonal_window if is_diagonal else tuning.window
+        if estimate.has_diverged(window + 1) or (is_diagonal and self.history.share_used >= 0.5):
+            return Event.DIVERGED
+        seen = Observation(
+            iterations=estimate.iterations,
+            rate=estimate.contraction(window),
+            contraction=norms[-1] / norms[-2] if norms[-2] else 0.0,
+            linear_iterations=iterations.linear_iterations,
+            rtol=iterations.rtol,
+            reduction=iterations.test.reduction,
+        )
+        return Event.STALE if self._selector.is_stale(seen) else None
+
+    def _confirm(self, state: State) -> Outcome:
+        """Whether Newton would have reached this root, and in how many steps."""
+        context, test = self.context, self._iterations.test
+        unconfirmed = state._replace(candidate=(state.point, state.norm))
+        size = self.problem.ranks.norm(state.point.x)
+        if answer.has_run_off(context, state, state.norm, size):
+            return unconfirmed, Event.UNCONFIRMED
+        try:
+            forecast = test.forecast(state)
+            count, reason = 0, None
+            if forecast.reaches_root():
+                count, reason = self.memory.count.at_root(forecast, self.request, test.reason, size)
+        except Breakdown:
+            return unconfirmed, Event.UNCONFIRMED
+        contraction = forecast.steps[0].contraction
+        if state.newton.norms.iteration == 0:
+            state = state._replace(contractions=(contraction,))
+        if reason is None:
+            return state._replace(candidate=unconfirmed.candidate), Event.UNCONFIRMED
+
+        is_linear = state.newton.norms.iteration == 0 and contraction <= self.tuning.root.linear
+        if is_linear and not self._is_linear and not forecast.rounding.step:
+            self._is_linear = True
+            if answer.is_solved_exactly(context):
+                return state, Event.LINEAR
+        return state._replace(reason=reason, iterations=count), Event.FINISHED

@@ -1,0 +1,99 @@
+"""Adds up what a kept P loses to a fresh one and to its alternative, until either would pay."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+from dolfinx_aa.linear.base import Price, UnitCosts
+from dolfinx_aa.policy import rules
+from dolfinx_aa.tuning import Tuning
+
+
+class Observation(NamedTuple):
+    """One sub-iteration.
+
+    Attributes:
+        iterations: Those made with this P in this solve.
+        rate: The recent contraction of the step.
+        contraction: That of the residual, in this iteration alone.
+        linear_iterations: In its solve with P.
+        rtol: What that solve was asked for.
+        reduction: The factor still to be gained.
+    """
+
+    iterations: int
+    rate: float
+    contraction: float
+    linear_iterations: int
+    rtol: float
+    reduction: float
+
+    @property
+    def digits_left(self) -> float:
+        """Those still to be gained. One iteration is too little to go by."""
+        return rules.digits(self.reduction) if self.iterations > 1 else 0.0
+
+
+class Advice(Enum):
+    """What to do with P."""
+
+    KEEP = auto()
+    RENEW = auto()
+    REPLACE = auto()
+
+
+class Ledger:
+    """The savings that were missed, over iterations and solves.
+
+    Attributes:
+        forcing: What a Krylov solve can usefully gain, given how well P has done.
+    """
+
+    def __init__(self, tuning: Tuning) -> None:
+        self.forcing = 10**-tuning.selection.fresh_digits
+        self.lost_to_age = 0.0
+        self.lost_to_alternative = 0.0
+        self._tuning = tuning
+
+    def book_jacobian(
+        self, seen: Observation, costs: UnitCosts, fresh: Price, alternative: Price | None
+    ) -> Advice:
+        """Take a sub-iteration under a kept Jacobian, which would cost ``fresh`` to renew."""
+        gained = rules.digits(seen.rate)
+        solving = seen.linear_iterations * fresh.linear_iteration
+        if seen.linear_iterations > 1 and seen.rtol:  # a fresh matrix would need as many
+            self.forcing = rules.next_forcing(
+                self._tuning.krylov, self.forcing, seen.rtol, seen.contraction
+            )
+            digit = costs.iteration / self._tuning.selection.fresh_digits
+            digit += solving / rules.digits(seen.rtol)
+            fresh = fresh._replace(digit=min(digit, fresh.digit))  # a first digit is dearest
+        if self._loses_to(alternative, gained * fresh.digit, gained, seen.digits_left):
+            return Advice.REPLACE
+        spent = costs.iteration + solving
+        self.lost_to_age = rules.overpaid(self.lost_to_age, spent, gained, fresh)
+        is_due = rules.pays_to_set_up(self.lost_to_age, spent, gained, seen.digits_left, fresh)
+        return Advice.RENEW if is_due else Advice.KEEP
+
+    def book_diagonal(
+        self,
+        seen: Observation,
+        costs: UnitCosts,
+        expected: Price,
+        alternative: Price | None,
+        mass_share: float,
+    ) -> Advice:
+        """Take a sub-iteration under a diagonal."""
+        selection = self._tuning.selection
+        gained = rules.digits(seen.rate)
+        if seen.iterations < self._tuning.acceleration.diagonal_window:
+            gained = costs.iteration / expected.digit
+        if mass_share >= selection.mass_dominates and gained * selection.mass_iterations >= 1:
+            return Advice.KEEP
+        is_due = self._loses_to(alternative, costs.iteration, gained, seen.digits_left)
+        return Advice.REPLACE if is_due else Advice.KEEP
+
+    def _loses_to(self, other: Price | None, spent: float, gained: float, left: float) -> bool:
+        if other is None:
+            return False
+        self.lost_to_alternative = rules.overpaid(self.lost_to_alternative, spent, gained, other)
+        return rules.pays_to_set_up(self.lost_to_alternative, spent, gained, left, other)

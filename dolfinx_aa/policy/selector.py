@@ -1,0 +1,253 @@
+"""Holds the linear solver in use, and chooses the next by `rules`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_aa.linear.base import Breakdown, InverseNorms, LinearSolver, Need, Price, Traits
+from dolfinx_aa.policy import rules
+from dolfinx_aa.policy.ledger import Advice, Ledger, Observation
+from dolfinx_aa.policy.pricing import Pricing
+from dolfinx_aa.problem.constraints import Iterate
+from dolfinx_aa.problem.linearisation import Linearisation
+from dolfinx_aa.problem.problem import Problem
+
+_MATRIX_WAIT, _DOUBLINGS = 8, 4  # see `tuning.Selection.first_wait`
+
+
+class Selector:
+    """Chooses among linear solvers, of which one must be the user's.
+
+    Args:
+        problem: The problem.
+        candidates: The solvers.
+        may_time: As for `Pricing`.
+
+    Attributes:
+        current: The one in use, or None.
+        set_up_at: The point of its set-up, if that was in this solve.
+        inverse_norms: What is known of it.
+        fixed: The one for all of this solve's steps, if Newton's steps alone are cheapest.
+    """
+
+    def __init__(
+        self, problem: Problem, candidates: Sequence[LinearSolver], may_time: bool
+    ) -> None:
+        self.current: LinearSolver | None = None
+        self.set_up_at: np.ndarray | None = None
+        self.inverse_norms = InverseNorms()
+        self.fixed: LinearSolver | None = None
+        self._candidates = candidates
+        self._may_time = may_time
+        self._tuning = problem.tuning
+        self._constraints = problem.constraints
+        self._traits = Traits()
+        self._ledger = Ledger(problem.tuning)
+        self._prices: dict[LinearSolver, Price] = {}
+        self._successor: LinearSolver | None = None
+        self._last_jacobian: LinearSolver | None = None
+        self.renew(problem)
+
+    def renew(self, problem: Problem) -> None:
+        """Price afresh and give every candidate a new chance, as more has been compiled."""
+        self._pricing = Pricing(problem, self._may_time)
+        self._fixed_choices: dict[tuple[int, bool], LinearSolver | None] = {}
+        self._backoffs: dict[LinearSolver, rules.Backoff] = {}
+        for each in self._candidates:
+            each.renew()
+
+    def fix_for_newton(self, problem: Problem, steps: int) -> bool:
+        """Start a solve with `fixed` set, if this many of Newton's steps are its cheapest way."""
+        if self._traits.need is not Need.ENTRYWISE:
+            self._traits = self._traits._replace(need=Need.ENTRYWISE)
+        key = steps, problem.callbacks.is_direct
+        if key not in self._fixed_choices:
+            self._price(problem)
+            self._fixed_choices[key] = rules.for_newton_alone(
+                self._tuning.selection, self._pricing.costs, self._prices, steps
+            )
+        self.fixed = self._fixed_choices[key]
+        return self.fixed is not None
+
+    def begin(self, problem: Problem, point: Iterate, need: Need) -> None:
+        """Start a solve in any other way. Drop a P that no longer suits."""
+        if problem.layout.count > 1:
+            sizes = problem.layout.norms(point.x)[0]
+            smallest = sizes[sizes > 0].min(initial=np.inf)
+            are_comparable = bool(self._tuning.accuracy.hidden * sizes.max() <= smallest)
+            self._traits = self._traits._replace(fields_are_comparable=are_comparable)
+        if problem.ranks.any(not problem.constraints.has_rows_of(self._constraints)):
+            self.current = None
+        self._constraints = problem.constraints
+        self.require(problem, need)
+
+    def require(self, problem: Problem, need: Need) -> None:
+        """Offer only what meets this need, for the rest of the solve."""
+        self._traits = self._traits._replace(need=need)
+        self.fixed = None
+        self._price(problem)
+        kept = self.current
+        if (
+            kept is None
+            or kept not in self._prices
+            or need is Need.USERS_BITS
+            or need is Need.ENTRYWISE
+            and not kept.is_entrywise
+        ):
+            self.current = None
+
+    def set_up(self, jacobian: Linearisation, for_newton: bool = False) -> LinearSolver:
+        """Set up the best solver; for Newton's step, the best that is a Jacobian.
+
+        Raises:
+            Breakdown: None can be set up.
+        """
+        problem = jacobian.problem
+        self.current = None
+        with problem.timing_operator():
+            for each in () if for_newton else filter(self._is_offered, self._candidates):
+                self._traits = each.survey(jacobian, self._traits)
+            while self.current is None:
+                self._try(self.fixed or self._choose(problem, for_newton), jacobian)
+        self.set_up_at = jacobian.point.newton_x
+        self.inverse_norms = self.current.inverse_norms
+        self._successor = None
+        self._ledger.lost_to_age = 0.0
+        if self.current.is_diagonal:
+            self._ledger.lost_to_alternative = 0.0
+        return self.current
+
+    def for_newton(self, jacobian: Linearisation) -> LinearSolver:
+        """As `set_up`, unless the solver in use has this Jacobian and has not proved too dear."""
+        current = self.current
+        if current and current.is_jacobian and self.set_up_at is jacobian.point.newton_x:
+            if not current.is_iterative:
+                return current
+            self._price(jacobian.problem)
+            prices = self._jacobian_prices()
+            if current in prices:
+                prices[current] = prices[current]._replace(set_up=0.0)
+            if self._cheapest(prices) is current:
+                return current
+        return self.set_up(jacobian, for_newton=True)
+
+    def disable(self, failed: LinearSolver) -> None:
+        """Set one aside for some solves. The user's solver always stays."""
+        if failed.is_users:
+            return
+        wait = self._tuning.selection.first_wait * (_MATRIX_WAIT if failed.is_jacobian else 1)
+        backoff = self._backoffs.get(failed, rules.Backoff(wait, wait << _DOUBLINGS))
+        self._backoffs[failed] = backoff.failed()
+        self._fixed_choices = {}
+        self.fixed = None
+
+    def prefers_newton(self, contraction: float, reduction: float) -> bool:
+        """Whether new Jacobians gain ``reduction`` sooner than the one with this contraction."""
+        prices = self._jacobian_prices()
+        best = self.current if self.current in prices else self._cheapest(prices)
+        if best is None or best.is_iterative:
+            return False
+        return rules.newton_finishes_sooner(
+            self._tuning.selection, self._pricing.costs, prices[best], contraction, reduction
+        )
+
+    def linear_tolerance(self, reduction: float) -> float:
+        """What to ask of a solve with P; zero leaves it to the user's settings."""
+        if not self._traits.allows_rough_solves:
+            return 0.0
+        return rules.linear_tolerance(self._tuning.krylov, self._ledger.forcing, reduction)
+
+    def is_stale(self, seen: Observation) -> bool:
+        """Book one sub-iteration, and say whether another P would be quicker."""
+        current, ledger = self.current, self._ledger
+        if current is None or current not in self._prices:
+            return False
+        alternative = self._alternative(current)
+        costs, own = self._pricing.costs, self._prices[current]
+        other = None if alternative is None else self._prices[alternative]
+        if current.is_jacobian:
+            advice = ledger.book_jacobian(seen, costs, own, other)
+        else:
+            advice = ledger.book_diagonal(seen, costs, own, other, self._traits.mass_share)
+        # A diagonal from an earlier solve may only be out of date.
+        if advice is Advice.REPLACE and (current.is_jacobian or self.set_up_at is not None):
+            self._successor = alternative
+            ledger.lost_to_alternative = 0.0
+        return advice is not Advice.KEEP
+
+    def drop(self) -> None:
+        """The solver in use has done badly. A Jacobian's price shows that; a diagonal's cannot."""
+        if self.current and not self.current.is_jacobian and self.set_up_at is not None:
+            self.disable(self.current)
+        self.current = None
+
+    def finish(self, problem: Problem, converged: bool) -> None:
+        """A solve has ended."""
+        for each, backoff in self._backoffs.items():
+            self._backoffs[each] = backoff.later()
+            if backoff.remaining == 1:
+                self._fixed_choices = {}
+        if self._pricing.book(problem):
+            self._fixed_choices = {}
+        if self.fixed or not converged:
+            self.abandon()
+        self.set_up_at = None
+
+    def abandon(self) -> None:
+        """Keep no P for the next solve. This needs no communication."""
+        self.current = self.set_up_at = self.fixed = None
+
+    def destroy(self) -> None:
+        """Free PETSc objects."""
+        for each in self._candidates:
+            each.destroy()
+
+    def _try(self, choice: LinearSolver, jacobian: Linearisation) -> None:
+        if choice.is_jacobian and choice is not self._last_jacobian:
+            if self._last_jacobian is not None:
+                self._last_jacobian.release()
+            self._last_jacobian = choice
+        try:
+            choice.set_up(jacobian)
+            self.current = choice
+        except Breakdown:
+            if choice.is_users:
+                raise
+            self.disable(choice)
+
+    def _choose(self, problem: Problem, for_newton: bool) -> LinearSolver:
+        self._price(problem)
+        prices = self._jacobian_prices() if for_newton else self._prices
+        if self._traits.mass_share >= self._tuning.selection.mass_dominates:
+            # Spare the matrix and its memory.
+            prices = {each: price for each, price in prices.items() if each.is_diagonal} or prices
+        choice = self._successor if self._successor in prices else self._cheapest(prices)
+        assert choice is not None
+        return choice
+
+    def _price(self, problem: Problem) -> None:
+        self._prices = {
+            each: price
+            for each in filter(self._is_offered, self._candidates)
+            if (price := each.cost(problem, self._pricing.costs, self._traits))
+        }
+        for each, price in self._prices.items():
+            if each.is_iterative and (other := self._alternative(each)):
+                limit = rules.iteration_limit(self._tuning.krylov, price, self._prices[other])
+                each.limit_iterations(limit)
+
+    def _is_offered(self, candidate: LinearSolver) -> bool:
+        if self._traits.need >= Need.USERS_SOLVER:
+            return candidate.is_users
+        return candidate not in self._backoffs or not self._backoffs[candidate].remaining
+
+    def _alternative(self, current: LinearSolver) -> LinearSolver | None:
+        prices = self._jacobian_prices()
+        prices.pop(current, None)
+        return self._cheapest(prices)
+
+    def _jacobian_prices(self) -> dict[LinearSolver, Price]:
+        return {each: price for each, price in self._prices.items() if each.is_jacobian}
+
+    def _cheapest(self, prices: dict[LinearSolver, Price]) -> LinearSolver | None:
+        return rules.cheapest(self._tuning.selection, prices)

@@ -1,1 +1,0 @@
-"""Which preconditioner, and when to rebuild it. `rules` decides; `selector` keeps the record."""
