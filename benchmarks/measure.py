@@ -1,6 +1,7 @@
 """One case and one method in a process of its own, for asv, scaling and memory figures.
 
 ``python -m benchmarks.measure CASE METHOD [options]`` prints a JSON record, or writes it to --out.
+Slurm job files name this module, so it stays here.
 """
 
 import argparse
@@ -18,12 +19,15 @@ from mpi4py import MPI
 
 import numpy as np
 
-from . import machine, provenance, records, registry, winners
-from .arguments import Parser
 from .cases import Case, Setup
-from .clock import on_steps
+from .cli.parser import Parser
+from .errors import UsageError
+from .expert import winners
 from .methods import Settings
-from .run import PARTS, march, owned_dofs, tight_newton, warm_up
+from .reports import provenance, records
+from .running import machine, registry
+from .running.clock import on_steps
+from .running.run import PARTS, march, owned_dofs, tight_newton, warm_up
 
 
 def measure(given: argparse.Namespace) -> dict[str, Any]:
@@ -73,7 +77,7 @@ def _grown(base: Case, setup: Setup, given: argparse.Namespace) -> Case:
         setup = replace(setup, dt=dt, steps=base.steps)
     case = registry.build(given.case, setup)
     if given.growth > 1 and (case.unknowns <= base.unknowns or case.resolution == base.resolution):
-        raise registry.UsageError(
+        raise UsageError(
             f"This is not weak scaling: the mesh of {given.case} does not grow from resolution "
             f"{base.resolution:g}. Start from a finer --resolution, or take another case."
         )
@@ -136,7 +140,7 @@ def main() -> None:
         machine.require_ranks(comm, given.ranks)
     try:
         record = measure(given)
-    except registry.UsageError as error:
+    except UsageError as error:
         record = records.failed(given.case, given.method, comm.size, str(error)) | {"refused": True}
     record |= json.loads(given.labels)
     if comm.rank == 0 and given.out:

@@ -12,7 +12,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..registry import UsageError
+from ..errors import UsageError
 
 T = TypeVar("T")
 

@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 
-from ..geometries import Cube
 from . import Case, Setup
+from .geometries import Cube
 from .parts import extent
 
 

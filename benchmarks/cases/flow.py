@@ -10,9 +10,9 @@ import ufl
 from dolfinx import fem, la, mesh
 from ufl import div, grad, inner
 
-from ..geometries import DIAMETER, HEIGHT, Airfoil, Cylinder, TaggedMesh
-from ..registry import UsageError
+from ..errors import UsageError
 from . import Case, Setup
+from .geometries import DIAMETER, HEIGHT, Airfoil, Cylinder, TaggedMesh
 from .parts import extent
 
 VISCOSITY = 1e-3

@@ -8,9 +8,9 @@ import ufl
 from dolfinx import fem, mesh
 from ufl import div, grad, inner
 
-from ..geometries import DIAMETER, HEIGHT, Cylinder
 from . import Case, Script, Setup
 from .flow import channel, channel_flow
+from .geometries import DIAMETER, HEIGHT, Cylinder
 from .parts import (
     FULL_STEPS,
     MUMPS,

@@ -10,12 +10,12 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..folder import ResultFolder
-from ..headings import heading
-from ..history import asv, git
+from ..errors import UsageError
 from ..location import INSTALLED_NAME, IS_INSTALLED, ROOT
-from ..registry import UsageError
-from ..regressions import read_asv
+from ..reports.folder import ResultFolder
+from ..reports.headings import heading
+from ..running.asv import asv, read_asv
+from ..running.git import git
 from .suite import COMMIT_VARIABLE
 
 

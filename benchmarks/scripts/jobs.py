@@ -8,9 +8,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .. import records
-from ..jobs import launch, weak_labels
-from ..registry import UsageError
+from ..errors import UsageError
+from ..reports import records
+from ..running import processes
+from ..running.weak import weak_labels
 
 METHODS = ["auto", "newton"]
 _NEEDS = {"resolution": "resolution", "h": "resolution", "dt": "dt", "steps": "steps"}
@@ -32,7 +33,7 @@ def existing(script: str) -> Path:
 def worker_commands(script: Path, arguments: Sequence[str], **job: Any) -> list[list[str]]:
     """A run, and a second one that takes place only if the first had to compile."""
     texts = [json.dumps(job | {"is_repeat": is_repeat}) for is_repeat in (False, True)]
-    return [records.command(text, script, *arguments, module="scripts.worker") for text in texts]
+    return [processes.command(text, script, *arguments, module="scripts.worker") for text in texts]
 
 
 def run_worker(
@@ -41,7 +42,7 @@ def run_worker(
     """Run those commands here, with their output in a .log beside the record at ``path``."""
     for command in commands:
         with path.with_suffix(".log").open("wb") as log:
-            failure = launch([*launcher, *command], stdout=log, **keywords)
+            failure = processes.launch([*launcher, *command], stdout=log, **keywords)
         if failure or not path.exists() or not records.read(path).get("compiled"):
             break
     return failure

@@ -7,9 +7,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .. import records
-from ..history import git
-from ..jobs import launcher_words
+from ..reports import records
+from ..running.git import git
+from ..running.processes import launcher_words
 from .jobs import run_worker, worker_commands
 
 COMMIT_VARIABLE = "DOLFINX_AA_TRACK_COMMIT"

@@ -8,11 +8,11 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from ..folder import ResultFolder
-from ..history import git
-from ..jobs import launcher_words
+from ..errors import UsageError
 from ..location import INSTALLED_NAME, PROGRAM
-from ..registry import UsageError
+from ..reports.folder import ResultFolder
+from ..running.git import git
+from ..running.processes import launcher_words
 from .jobs import existing
 from .suite import SOLVERS
 

@@ -1,4 +1,7 @@
-"""One rank of one run of a script. Takes a job as JSON, the script, and the script's arguments."""
+"""One rank of one run of a script. Takes a job as JSON, the script, and the script's arguments.
+
+Slurm job files name this module, so it stays here.
+"""
 
 import importlib
 import json
@@ -16,8 +19,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .. import machine, provenance, records
 from ..location import IS_INSTALLED, PACKAGE, ROOT
+from ..reports import provenance, records
+from ..running import machine
 
 _LEAST_COMPILATION = 0.05  # seconds in child processes; asking a compiler its version takes less
 

@@ -8,7 +8,7 @@ from tqdm import tqdm
 from ..agreement import summary
 from ..agreement.generator import KINDS
 from ..agreement.runner import run_all
-from ..report import Report
+from ..reports.report import Report
 
 _ROUNDS = {"small": 1, "full": 30}  # of all kinds; six give each way in at both prices
 

@@ -13,8 +13,8 @@ from ..cases.flow import airfoil, cylinder_steady, cylinder_unsteady
 from ..methods import LU, Settings
 from ..methods.newton import newton
 from ..methods.plugin import anderson, auto
-from ..report import Report, legend, new_figure
-from ..run import march
+from ..reports.report import Report, legend, new_figure
+from ..running.run import march
 
 _PUBLISHED_STEP, _DEPTHS, _LIMIT = 0.15, (0, 1, 3, 10, 50), 200
 State = list[np.ndarray]

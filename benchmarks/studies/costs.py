@@ -12,13 +12,13 @@ from dolfinx_aa.codegen.vector import VectorAssembler
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.linalg.compact import DEEPEST
 
-from .. import records, registry
 from ..cases import Setup
 from ..methods import Settings, krylov
 from ..methods.newton import newton
 from ..methods.plugin import auto, plugin
-from ..report import Report
-from ..run import PARTS, Method, march, warm_up
+from ..reports.report import Report
+from ..running import processes, registry
+from ..running.run import PARTS, Method, march, warm_up
 from .speed import HARD_SET, best_time, developed, stock_residual_seconds
 
 _FORMS = ["p-laplacian-1e-4", "diffusion-1e-4", "allen-cahn", "diffusion-p2", "neo-hookean"]
@@ -58,7 +58,7 @@ def costs(size: str, report: Report) -> None:
 
     steps = {"auto": 20, "newton-krylov": 1}  # Newton's peak comes in its first step
     memory = {
-        m: records.measured("neo-hookean", m, "--size", size, "--steps", n)
+        m: processes.measured("neo-hookean", m, "--size", size, "--steps", n)
         for m, n in steps.items()
     }
     rows = [
@@ -69,7 +69,7 @@ def costs(size: str, report: Report) -> None:
 
     mild = "--dt", 1e-5, "--steps", 12, "--repeats", 2
     grown = [
-        records.measured("diffusion-1e-4", "auto", "--size", size, "--growth", g, *mild)
+        processes.measured("diffusion-1e-4", "auto", "--size", size, "--growth", g, *mild)
         for g in (1, 10.3)
     ]
     rows = [

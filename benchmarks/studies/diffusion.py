@@ -10,13 +10,13 @@ from dolfinx import fem
 
 from ..cases import Case, Setup
 from ..cases.diffusion import HEAT, p_laplacian, sines
-from ..headings import heading
 from ..methods import Settings
 from ..methods.linear import explicit
 from ..methods.newton import newton_krylov
 from ..methods.plugin import anderson
-from ..report import Report, legend, log_scale, new_figure
-from ..run import Method, march
+from ..reports.headings import heading
+from ..reports.report import Report, legend, log_scale, new_figure
+from ..running.run import Method, march
 
 _STEPS = (1e-4, 1e-3, 1e-2, 1e-1)
 _PUBLISHED_HEAT = {

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import peers, registry
 from ..cases import Case, Setup
-from ..clock import on_steps
-from ..fresh import cold_and_warm
+from ..errors import UsageError
+from ..expert import peers
 from ..methods.script import script
-from ..references import ReferenceFailed, reference
-from ..report import Report, log_scale, new_figure, tick_doublings, write_csv
-from ..run import PARTS, Run, relative_error, warm_up
+from ..reports.report import Report, log_scale, new_figure, tick_doublings, write_csv
+from ..running import registry
+from ..running.clock import on_steps
+from ..running.fresh import cold_and_warm
+from ..running.references import ReferenceFailed, reference
+from ..running.run import PARTS, Run, relative_error, warm_up
 
 SPEED_UPS = ["over_script", "over_expert", "cold_over_script", "cold_over_expert"]
 _SHARES = [f"{part}_%" for part in (*PARTS, "set_up")]
@@ -39,7 +41,7 @@ def everyday(size: str, report: Report, cases: list[str] | None = None, race: bo
         write_csv(pd.DataFrame(rows), report.file("everyday.csv"))
 
     if not rows:
-        raise registry.UsageError("No case is left. Choose others with --cases.")
+        raise UsageError("No case is left. Choose others with --cases.")
     table = pd.DataFrame(rows)
     overall = means(table).iloc[0]
     report.lead(

@@ -8,7 +8,7 @@ import pandas as pd
 from dolfinx_aa import fixed_point
 
 from ..cases.fitzhugh_nagumo import CURRENT, END, TAU, A, B, rate
-from ..report import Report, legend, log_scale, new_figure
+from ..reports.report import Report, legend, log_scale, new_figure
 
 Scheme = Callable[[np.ndarray, float], np.ndarray]
 TOLERANCE = 1e-10

@@ -9,10 +9,10 @@ from dolfinx.fem import petsc
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.problem.assemblers import FormJacobian
 
-from .. import registry
 from ..cases import Case, Setup
 from ..methods.newton import stock_problem
-from ..report import Report
+from ..reports.report import Report
+from ..running import registry
 from .speed import best_time
 
 

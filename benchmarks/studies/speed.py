@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 from dolfinx import fem
 
-from .. import peers, records, registry
 from ..cases import Case, Setup
+from ..expert import peers
 from ..methods import LU
 from ..methods.newton import NATIVE, newton
 from ..methods.plugin import auto
-from ..references import cached, reference
-from ..report import Report, log_scale, new_figure, tick_doublings, write_csv
-from ..run import march, relative_error
+from ..reports.report import Report, log_scale, new_figure, tick_doublings, write_csv
+from ..running import processes, registry
+from ..running.references import cached, reference
+from ..running.run import march, relative_error
 
 SET_3D = [
     "p-laplacian-1e-4",
@@ -158,7 +159,7 @@ def first_compilation(name: str) -> float:
     with tempfile.TemporaryDirectory() as cache:
 
         def run() -> None:
-            records.measured(*arguments, DOLFINX_AA_CACHE_DIR=cache)
+            processes.measured(*arguments, DOLFINX_AA_CACHE_DIR=cache)
 
         return best_time(run, 1) - best_time(run, 1)
 

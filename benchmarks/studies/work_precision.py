@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from .. import registry
 from ..cases import Case, Setup
 from ..methods import Settings
 from ..methods.plugin import auto
-from ..report import Report, log_scale, new_figure
-from ..run import march, relative_error, warm_up
+from ..reports.report import Report, log_scale, new_figure
+from ..running import registry
+from ..running.run import march, relative_error, warm_up
 
 _PLANS: dict[
     str, tuple[dict[str, float], float, tuple[int, ...], tuple[int, ...]]

@@ -4,7 +4,7 @@ import math
 import os
 from typing import Any
 
-from benchmarks import records
+from benchmarks.running import processes
 from benchmarks.suites.steps import Table, tracker
 
 # At full resolution, each for about a second of its script's time. None is in the check set.
@@ -18,7 +18,7 @@ def _measured(case: str, method: str) -> dict[str, Any]:
     steps = STEPS.get(case, 10)
     arguments = "--size", "full", "--steps", steps, "--warm-steps", steps, "--repeats", 3
     try:
-        return records.measured(case, method, *arguments, "--error")
+        return processes.measured(case, method, *arguments, "--error")
     except RuntimeError as error:
         return {"converged": False, "note": str(error)}
 

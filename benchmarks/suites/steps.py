@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from typing import Any
 
-from benchmarks import records
+from benchmarks.running import processes
 
 CASES = os.environ.get("BENCHMARK_CASES", "fitzhugh-nagumo heat p-laplacian airfoil").split()
 METHODS = ["auto", "anderson", "newton", "imex", "explicit"]
@@ -40,7 +40,9 @@ class Steps:
         for case in CASES:
             for method in METHODS:
                 try:
-                    table[case, method] = records.measured(case, method, "--error", "--repeats", 5)
+                    table[case, method] = processes.measured(
+                        case, method, "--error", "--repeats", 5
+                    )
                 except RuntimeError as error:
                     table[case, method] = {"converged": False, "note": str(error)}
             newton = table[case, "newton"].get("seconds", math.nan)

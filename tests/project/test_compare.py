@@ -9,10 +9,10 @@ from dataclasses import replace
 import pandas as pd
 import pytest
 
-from benchmarks import registry
 from benchmarks.cases import Setup
 from benchmarks.cases.diffusion import HEAT
-from benchmarks.report import Report
+from benchmarks.reports.report import Report
+from benchmarks.running import registry
 from benchmarks.studies.diffusion import mean_counts
 from benchmarks.studies.speed import measure
 from support.commands import ROOT, python

@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import peers, registry, winners
 from benchmarks.cases import Script, Setup
-from benchmarks.clock import on_steps
-from benchmarks.fresh import cold_and_warm
+from benchmarks.errors import UsageError
+from benchmarks.expert import peers, winners
 from benchmarks.methods import Settings, Tuning, Work, tunings
 from benchmarks.methods.expert import expert
 from benchmarks.methods.script import script
-from benchmarks.references import reference
-from benchmarks.report import Report
-from benchmarks.run import march, relative_error, tight_newton
+from benchmarks.reports.report import Report
+from benchmarks.running import registry
+from benchmarks.running.clock import on_steps
+from benchmarks.running.fresh import cold_and_warm
+from benchmarks.running.references import reference
+from benchmarks.running.run import march, relative_error, tight_newton
 from benchmarks.studies import everyday
 from support.commands import python
 
@@ -161,5 +163,5 @@ def test_the_means_take_all_cases_and_the_check_set():
 def test_a_broken_file_of_winners_is_named(tmp_path, monkeypatch):
     (path := tmp_path / "winners.json").write_text('{"flame/full": [{"solvr": 1}]}')
     monkeypatch.setenv("BENCHMARK_WINNERS", str(path))
-    with pytest.raises(registry.UsageError, match="winners.json.*delete it"):
+    with pytest.raises(UsageError, match="winners.json.*delete it"):
         winners.remembered("flame", "full")

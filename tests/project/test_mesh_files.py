@@ -7,8 +7,9 @@ import pytest
 import ufl
 from dolfinx import fem, io
 
-from benchmarks import registry
 from benchmarks.cases import Setup
+from benchmarks.errors import UsageError
+from benchmarks.running import registry
 from meshes import Airfoil, Cube, MeshError, MeshFile
 from meshes.geometry import gmsh_session
 from support.commands import ROOT, python
@@ -122,7 +123,7 @@ def test_built_in_cases_on_a_file(tmp_path):
     plate = rectangle(tmp_path / "a.msh")
     assert registry.build("diffusion-1e-4", Setup(mesh=MeshFile(plate))).u.x.array.max() > 0.8
     for name, cause in (("flame", "does not take --mesh"), ("airfoil", "no boundary named")):
-        with pytest.raises(registry.UsageError, match=cause):
+        with pytest.raises(UsageError, match=cause):
             registry.build(name, Setup(mesh=MeshFile(plate)))
 
 
@@ -148,5 +149,5 @@ def test_the_users_case_on_their_mesh_on_two_ranks(tmp_path):
 def test_a_bad_file_of_cases(tmp_path, monkeypatch, text, cause):
     monkeypatch.syspath_prepend(tmp_path)  # so that the path is put back
     (path := tmp_path / "mine.py").write_text(text)
-    with pytest.raises(registry.UsageError, match=cause):
+    with pytest.raises(UsageError, match=cause):
         registry.build(str(path), Setup())

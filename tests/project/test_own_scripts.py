@@ -7,9 +7,8 @@ import subprocess
 import pandas as pd
 import pytest
 
-from benchmarks import history
 from benchmarks.__main__ import main
-from benchmarks.regressions import read_asv
+from benchmarks.running.asv import measure_here, read_asv
 from benchmarks.scripts import suite
 from support.commands import ROOT, python
 
@@ -52,8 +51,16 @@ def site(tmp_path_factory):
     return folder / "site"
 
 
-def test_weak_scaling_by_the_installed_command(site, project):
+def test_the_installed_copy_holds_every_module_and_the_winners(site):
+    def files(folder):
+        return {p.relative_to(folder) for kind in ("*.py", "*.json") for p in folder.rglob(kind)}
+
     assert all(path.name.startswith(("dolfinx_aa", "bin")) for path in site.iterdir())
+    for name in ("benchmarks", "meshes"):
+        assert files(site / f"dolfinx_aa_{name}") == files(ROOT / name)
+
+
+def test_weak_scaling_by_the_installed_command(site, project):
     head = commit(project)
     words = ["scaling", "block.py", "--weak", "--resolution", "4", "--dt", "1e-3", "--out", "out"]
     words += ["--", "--cells", "{resolution}", "--dt={dt}", "--steps", "2"]
@@ -159,7 +166,7 @@ def test_asv_measures_the_package_that_it_is_given(project, tmp_path, monkeypatc
     config = {"version": 1, "repo": ".", "branches": ["HEAD"], "benchmark_dir": "suite"}
     config |= {"environment_type": "virtualenv", "launch_method": "spawn"}
     (project / "asv.conf.json").write_text(json.dumps(config))
-    assert history.measure_here(commit(project), project, tmp_path) == 0
+    assert measure_here(commit(project), project, tmp_path) == 0
     stored = json.loads(next(project.glob("results/*/*existing*.json")).read_text())
     assert stored["results"]["track_it"][0] == [42]
 

@@ -10,9 +10,10 @@ import subprocess
 import pandas as pd
 import pytest
 
-from benchmarks import records, regressions, scaling_report
 from benchmarks.__main__ import main
-from benchmarks.report import Report, write_csv
+from benchmarks.commands import regressions
+from benchmarks.reports import records, scaling_report
+from benchmarks.reports.report import Report, write_csv
 from support.commands import ROOT, python
 
 STORED = ROOT / "tests" / "project" / "stored"  # written by commit e25abc6

@@ -8,7 +8,7 @@ import subprocess
 import pandas as pd
 import pytest
 
-from benchmarks import regressions
+from benchmarks.commands import regressions
 from support.commands import ROOT, python
 
 STORED = ROOT / "tests" / "project" / "stored"

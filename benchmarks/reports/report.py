@@ -15,7 +15,6 @@ from matplotlib.transforms import offset_copy
 from . import provenance
 from .folder import ResultFolder
 from .headings import heading
-from .provenance import hardware as hardware
 
 matplotlib.rcParams.update({"text.parse_math": False, "axes.grid": True, "grid.alpha": 0.3})
 _STYLE = """body{font:15px/1.4 sans-serif;max-width:78em;margin:2em auto;padding:0 1em}

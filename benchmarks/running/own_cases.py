@@ -4,11 +4,12 @@ import functools
 import importlib
 import importlib.util
 import sys
+import traceback
 from pathlib import Path
 from typing import Any
 
-from .location import INSTALLED_MESHES, INSTALLED_NAME, IS_INSTALLED, MESHES, PACKAGE
-from .registry import UsageError, blame
+from ..errors import UsageError
+from ..location import INSTALLED_MESHES, INSTALLED_NAME, IS_INSTALLED, MESHES, PACKAGE
 
 
 def builder(path: Path, name: str) -> Any:
@@ -17,6 +18,13 @@ def builder(path: Path, name: str) -> Any:
     if name in cases or (not name and len(cases) == 1):
         return cases[name or next(iter(cases))]
     raise UsageError(f"Name one of the cases in {path}, as {path}:NAME. It has {', '.join(cases)}.")
+
+
+def blame(error: Exception, path: Path | None) -> str:
+    """An error, with the last line of the user's file that led to it."""
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [f.lineno for f in frames if path and Path(f.filename) == path.resolve()]
+    return f"{type(error).__name__}: {error}" + (f" (line {lines[-1]})" if lines else "")
 
 
 @functools.cache

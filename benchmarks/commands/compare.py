@@ -1,5 +1,6 @@
-"""Runs methods side by side on one case."""
+"""``compare``: runs methods side by side on one case."""
 
+import argparse
 import functools
 import signal
 from collections.abc import Callable
@@ -8,17 +9,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from mpi4py import MPI  # noqa: F401  # the binary wheel needs it before DOLFINx
+
 import pandas as pd
 from dolfinx import fem, io
 
-from . import provenance, registry, speed_up, winners
-from .cases import Case, Setup
-from .clock import on_steps
-from .headings import heading
-from .methods import Settings
-from .references import ReferenceFailed, reference
-from .report import Report, legend, log_scale, new_figure, write_csv
-from .run import PARTS, march, warm_up
+from ..cases import Case, Setup
+from ..cases.geometries import MeshFile
+from ..errors import UsageError
+from ..expert import winners
+from ..methods import Settings
+from ..reports import provenance, speed_up
+from ..reports.headings import heading
+from ..reports.report import Report, legend, log_scale, new_figure, write_csv
+from ..running import registry
+from ..running.clock import on_steps
+from ..running.references import ReferenceFailed, reference
+from ..running.run import PARTS, march, warm_up
 
 _PEERS = ["script", "expert"]
 _STEP_COLUMNS = ["method", "step", "time", "converged", "seconds", "sub_iterations"]
@@ -26,7 +33,25 @@ _STEP_COLUMNS += ["linear_iterations", "jacobians", *PARTS, "drag", "lift", "not
 _STEP_COLUMNS += ["residuals", "iterations"]
 
 
-def compare(
+def compare(given: argparse.Namespace) -> None:
+    """Run the methods that the command line names."""
+    setup = Setup(given.size, given.dt, given.resolution, given.steps, mesh=_own_mesh(given))
+    settings = Settings(given.depth, given.linear_solver)
+    out = given.out or Path("out", Path(given.case).name.replace(".py", ""))
+    _run(given.case, given.methods, setup, settings, out, given.label, given.fields)
+
+
+def _own_mesh(given: argparse.Namespace) -> MeshFile | None:
+    if not given.mesh:
+        if given.facets or given.boundaries:
+            raise UsageError("--facets and --boundaries describe a --mesh. Give that too.")
+        return None
+    if given.resolution:
+        raise UsageError("--resolution cannot change a --mesh. Give one of them.")
+    return MeshFile(given.mesh, given.facets, given.boundaries)
+
+
+def _run(
     name: str,
     methods: list[str],
     setup: Setup,

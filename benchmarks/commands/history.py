@@ -2,48 +2,16 @@
 
 import importlib.metadata
 import json
-import os
 import platform
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 
-from .location import ROOT
-from .registry import UsageError
-
-
-def git(*arguments: str, folder: Path = ROOT) -> str:
-    """Git's output."""
-    run = subprocess.run(["git", *arguments], cwd=folder, capture_output=True, text=True)
-    if run.returncode:
-        raise UsageError(f"git {' '.join(arguments)} failed: {run.stderr.strip()}")
-    return run.stdout.strip()
-
-
-def asv(*arguments: str, folder: Path = ROOT, package: Path | None = None) -> int:
-    """Run asv with no prompt. ``package`` is a folder that holds the dolfinx_aa to measure."""
-    paths = os.pathsep.join(filter(None, [str(package or ""), os.environ.get("PYTHONPATH")]))
-    # asv gives the first to a suite, but the processes that a suite starts see only the second.
-    names = ("ASV_PYTHONPATH", "PYTHONPATH") if package else ()
-    environment = os.environ | dict.fromkeys(names, paths)
-    command = [sys.executable, "-m", "asv", *arguments]
-    return subprocess.run(command, cwd=folder, env=environment, stdin=subprocess.DEVNULL).returncode
-
-
-def measure_here(commit: str, folder: Path, package: Path) -> int:
-    """Measure with the DOLFINx of this Python, and file the results under ``commit``."""
-    asv("machine", "--yes", folder=folder)
-    existing = f"--environment=existing:{sys.executable}"
-    return asv(
-        "run",
-        existing,
-        "--set-commit-hash",
-        commit,
-        "--show-stderr",
-        folder=folder,
-        package=package,
-    )
+from ..errors import UsageError
+from ..location import ROOT
+from ..running.asv import asv, measure_here
+from ..running.git import git
 
 
 def record(commits: str) -> int:

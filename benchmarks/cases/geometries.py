@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from .location import IS_INSTALLED
+from ..location import IS_INSTALLED
 
 if TYPE_CHECKING or not IS_INSTALLED:
     from meshes import Airfoil, Cube, Cylinder, MeshError, MeshFile, TaggedMesh

@@ -16,10 +16,10 @@ from dolfinx import jit
 
 import dolfinx_aa
 
-from . import records, registry
-from .cases import Setup
-from .methods.plugin import auto
-from .methods.script import script
+from ..cases import Setup
+from ..methods.plugin import auto
+from ..methods.script import script
+from . import processes, registry
 from .run import Run, march, warm_up
 
 
@@ -46,8 +46,8 @@ def _launch(
         path = Path(folder, "run.pickle")
         try:
             process = subprocess.run(
-                records.command(name, size, path, module="fresh"),
-                env=records.serial_environment() | settings,
+                processes.command(name, size, path, module="running.fresh"),
+                env=processes.serial_environment() | settings,
                 capture_output=True,
                 text=True,
                 timeout=time_limit,

@@ -1,39 +1,13 @@
-"""The command line."""
+"""The arguments of each command."""
 
 import argparse
-import math
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NoReturn
 
-from .location import PROGRAM
+from ..location import PROGRAM
+from .parser import Parser, at_least
 
 _SCRIPT_ARGUMENTS = "The script's own arguments go last, after --."
 _PLACEHOLDERS = "In them, {resolution}, {h}, {dt}, {steps} and {ranks} are filled in for each run."
-
-
-class Parser(argparse.ArgumentParser):
-    """Reports an error in one line."""
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {' '.join(message.splitlines())}\n")
-
-
-def at_least(kind: Callable[[str], Any], minimum: float) -> Callable[[str], Any]:
-    """An argument type."""
-
-    def number(text: str) -> Any:
-        try:
-            value = kind(text)
-        except ValueError:
-            whole = "whole " * (kind is int)
-            raise argparse.ArgumentTypeError(f"must be a {whole}number, not {text!r}") from None
-        if not minimum <= value < math.inf:
-            least = "positive" if value <= 0 < minimum else f"finite and at least {minimum:g}"
-            raise argparse.ArgumentTypeError(f"must be {least}, not {text}")
-        return value
-
-    return number
 
 
 def _as_written(text: str) -> float:

@@ -9,13 +9,14 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from . import records
-from .folder import ResultFolder
-from .jobs import CaseJobs, launcher_words
-from .location import PROGRAM
-from .registry import UsageError
-from .scaling_report import lack_of_growth, write_report
-from .scripts.jobs import ScriptJobs, is_script
+from ..errors import UsageError
+from ..location import PROGRAM
+from ..reports import records
+from ..reports.folder import ResultFolder
+from ..reports.scaling_report import lack_of_growth, write_report
+from ..running.processes import launcher_words
+from ..scripts.jobs import ScriptJobs, is_script
+from .case_jobs import CaseJobs
 
 Jobs = CaseJobs | ScriptJobs
 

@@ -2,16 +2,13 @@
 
 import importlib
 import pkgutil
-import traceback
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from .location import MESHES, PACKAGE
-
-
-class UsageError(ValueError):
-    """Bad input on the command line."""
+from ..errors import UsageError
+from ..location import MESHES, PACKAGE
+from . import own_cases
 
 
 def collect(package: str, table: str) -> dict[str, Any]:
@@ -28,9 +25,7 @@ def collect(package: str, table: str) -> dict[str, Any]:
 def find(package: str, name: str) -> Any:
     """One case, method or study. A case may be the user's, as FILE.py or FILE.py:NAME."""
     if package == "cases" and (path := case_file(name)):
-        from .own_cases import builder
-
-        return builder(path, name.partition(".py:")[2])
+        return own_cases.builder(path, name.partition(".py:")[2])
     known = collect(package, package.upper())
     if name not in known:
         raise UsageError(f"{name!r} is not among the {package}: {', '.join(known)}.")
@@ -48,7 +43,7 @@ def case_file(name: str) -> Path | None:
 
 def build(name: str, setup: Any) -> Any:
     """The named case. What stops the user's file, mesh or settings becomes a `UsageError`."""
-    from .cases import Case
+    from ..cases import Case
 
     builder, path = find("cases", name), case_file(name)
     try:
@@ -58,7 +53,8 @@ def build(name: str, setup: Any) -> Any:
             raise UsageError(str(error)) from error
         if not (path or setup.mesh or setup.resolution):
             raise
-        raise UsageError(f"Cannot build {name} as asked: {blame(error, path)}") from error
+        cause = own_cases.blame(error, path)
+        raise UsageError(f"Cannot build {name} as asked: {cause}") from error
     if not isinstance(case, Case):
         raise UsageError(f"{name} must return a Case, not {type(case).__name__}.")
     if setup.mesh and not setup.mesh.was_loaded:
@@ -66,13 +62,6 @@ def build(name: str, setup: Any) -> Any:
     if case.steps < 1:
         raise UsageError(f"{name} would take no step. Give --steps, or a smaller --dt.")
     return case
-
-
-def blame(error: Exception, path: Path | None) -> str:
-    """An error, with the last line of the user's file that led to it."""
-    frames = traceback.extract_tb(error.__traceback__)
-    lines = [f.lineno for f in frames if path and Path(f.filename) == path.resolve()]
-    return f"{type(error).__name__}: {error}" + (f" (line {lines[-1]})" if lines else "")
 
 
 def chosen(names: list[str] | None, known: Collection[str]) -> list[str]:

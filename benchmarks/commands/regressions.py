@@ -4,18 +4,14 @@ Each commit runs its own cases, so a change of drag is caught whether it comes f
 from a case. asv's own comparison knows only that lower is better.
 """
 
-import itertools
-import json
 import math
 import shutil
 import tempfile
 from pathlib import Path
 
-from .history import git, measure_here
-from .location import ROOT
-
-Results = dict[tuple[str, str, str], float | None]
-"""By series, case and method. None is a failure, and NaN is a skip or an expected blow-up."""
+from ..location import ROOT
+from ..running.asv import Results, measure_here, read_asv
+from ..running.git import git
 
 _PLUGIN = ("auto", "anderson")
 _MORE_ITERATIONS, _TIME_NOISE, _DRAG_NOISE = 1.05, 1.5, 1e-6
@@ -76,19 +72,3 @@ def results_of(commit: str) -> Results:
         if not files:
             raise SystemExit(f"The suites did not run on {commit}: see asv's output above.")
         return read_asv(files[0])
-
-
-def read_asv(path: Path, prefix: str = "") -> Results:
-    """The values in one of asv's result files, of the benchmarks that start with ``prefix``."""
-    stored, results = json.loads(path.read_text()), Results()
-    for name, columns in stored["results"].items():
-        if not name.startswith(prefix):
-            continue
-        series = name.rpartition(".")[2].removeprefix("track_")
-        entry = dict(zip(stored["result_columns"], columns, strict=False))
-        pairs = list(itertools.product(*entry["params"]))
-        for (case, method), value in zip(
-            pairs, entry["result"] or [None] * len(pairs), strict=True
-        ):
-            results[series, case.strip("'"), method.strip("'")] = value
-    return results

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 
-from .cases import Case
+from ..cases import Case
 from .run import tight_newton
 
 

@@ -4,11 +4,11 @@ import json
 import os
 from pathlib import Path
 
-from .location import HAS_CLONE
-from .methods import Tuning
-from .registry import UsageError
+from ..errors import UsageError
+from ..location import HAS_CLONE
+from ..methods import Tuning
 
-_SHIPPED = Path(__file__).with_suffix(".json")
+_SHIPPED = Path(__file__).parents[1] / "winners.json"
 
 
 def remembered(case: str, size: str) -> list[Tuning]:

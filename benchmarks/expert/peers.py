@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..cases import Case
+from ..methods import LU, Settings, Tuning
+from ..methods.expert import expert
+from ..methods.newton import newton
+from ..running.run import Method, Run, march, relative_error, warm_up
 from . import winners
-from .cases import Case
-from .methods import LU, Settings, Tuning
-from .methods.expert import expert
-from .methods.newton import newton
 from .race import Race
-from .run import Method, Run, march, relative_error, warm_up
 
 ACCEPTABLE_ERROR = 1e-6
 WRONG_ANSWER = 1e-4  # an error above this makes a run of the plug-in a failure

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from .cases import Case
-from .methods import Work
+from ..cases import Case
+from ..methods import Work
 
 _MOST_HALVINGS = 10
 

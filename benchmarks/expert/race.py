@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from .cases import Case
-from .methods import Settings, Tuning, tunings
-from .methods.expert import expert, line_search
-from .run import march, relative_error
+from ..cases import Case
+from ..methods import Settings, Tuning, tunings
+from ..methods.expert import expert, line_search
+from ..running.run import march, relative_error
 
 FINALISTS = 2
 _PACE, _HEAD_START = 1.1, 0.1  # a run may lag the leader by these shares of its time and total

@@ -11,7 +11,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from .location import HAS_CLONE, ROOT
+from ..location import HAS_CLONE, ROOT
 
 
 def collect(source: Path | None = None) -> dict[str, Any]:

@@ -14,11 +14,11 @@ import numpy as np
 from petsc4py import PETSc
 from tqdm import tqdm
 
-from .cases import Case, parts_of
+from ..cases import Case, parts_of
+from ..methods import LU, Settings, Stepper, Work, krylov
+from ..methods.newton import NATIVE, newton
+from ..methods.script import polished
 from .clock import Clock
-from .methods import LU, Settings, Stepper, Work, krylov
-from .methods.newton import NATIVE, newton
-from .methods.script import polished
 
 Method = Callable[[Case, Settings], Stepper]
 PARTS = ("residual", "operator", "acceleration", "communication")

@@ -1,0 +1,1 @@
+"""What `compare`, `study`, `scaling`, `history` and `regressions` do."""

@@ -1,0 +1,1 @@
+"""Newton as an expert would tune it: the search for its settings, and its timing."""

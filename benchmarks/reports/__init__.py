@@ -1,0 +1,1 @@
+"""What is written to disk: records, tables, plots and pages. Importing these starts no MPI."""
