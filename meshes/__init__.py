@@ -4,6 +4,7 @@ from .airfoil import Airfoil
 from .cube import Cube
 from .cylinder import Cylinder
 from .file import MeshFile
-from .geometry import Geometry, MeshError, TaggedMesh
+from .geometry import Geometry
+from .tagged import MeshError, TaggedMesh
 
 __all__ = ["Airfoil", "Cube", "Cylinder", "Geometry", "MeshError", "MeshFile", "TaggedMesh"]

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from . import msh, xdmf
-from .geometry import MeshError, TaggedMesh
+from .msh import read_msh
+from .names import named
+from .tagged import MeshError, TaggedMesh
+from .xdmf import read_xdmf
 
 
 class FileMesh(TaggedMesh):
@@ -19,6 +21,8 @@ class FileMesh(TaggedMesh):
 
 class MeshFile:
     """Stands where a `Geometry` does. A tag that has no name is called by its number.
+
+    Groups of one name are merged, and take the lowest of their tags.
 
     Args:
         path: A .msh or .xdmf file.
@@ -48,21 +52,22 @@ class MeshFile:
         comm, self.was_loaded = comm or MPI.COMM_WORLD, True
         kind = self.path.suffix.lower()
         if kind in (".xdmf", ".xmf"):
-            mesh, facet_tags, cell_tags, names = xdmf.read(self.path, self._facets, comm)
+            mesh, facet_tags, cell_tags, names = read_xdmf(self.path, self._facets, comm)
         elif kind not in (".msh", ".msh2", ".msh4"):
             raise MeshError(f"Cannot read {self.path}: a mesh is a gmsh .msh or an .xdmf file.")
         elif self._facets:
             raise MeshError("A .msh file holds its own facet tags: leave out the second file.")
         else:
-            mesh, facet_tags, cell_tags, names = msh.read(self.path, comm)
+            mesh, facet_tags, cell_tags, names = read_msh(self.path, comm)
         dimension = mesh.topology.dim
         mesh.topology.create_connectivity(dimension - 1, dimension)
         if facet_tags is None:
             facet_tags = meshtags(mesh, dimension - 1, np.zeros(0, np.int32), np.zeros(0, np.int32))
-        boundaries = _named(comm, facet_tags, names.get(dimension - 1, {}))
-        loaded = FileMesh(mesh, facet_tags, boundaries | self._more_names(boundaries))
-        loaded.cell_tags = cell_tags
-        loaded.regions = _named(comm, cell_tags, names.get(dimension, {}))
+        facet_names = names.get(dimension - 1, {})
+        loaded = FileMesh(mesh, *named(mesh, facet_tags, facet_names, self._more_names()))
+        loaded.cell_tags, loaded.regions = None, {}
+        if cell_tags is not None:
+            loaded.cell_tags, loaded.regions = named(mesh, cell_tags, names.get(dimension, {}))
         return loaded
 
     def describe(self) -> str:
@@ -81,22 +86,7 @@ class MeshFile:
             lines.append(f"region {name}: tag {tag}, {len(loaded.cell_tags.find(tag))} cells")
         return "\n".join(lines)
 
-    def _more_names(self, known: dict[str, int]) -> dict[str, int]:
+    def _more_names(self) -> list[tuple[str, str]]:
         if isinstance(self._names, Mapping):
-            pairs = [(name, str(tag)) for name, tag in self._names.items()]
-        else:
-            pairs = [text.partition("=")[::2] for text in self._names]
-        tags = {str(tag): tag for tag in known.values()} | known
-        for name, tag in pairs:
-            if not name or tag not in tags:
-                raise MeshError(
-                    f"Cannot name the boundary {name!r}: write NAME=TAG, with one of the tags of "
-                    f"{self.path.name} ({', '.join(tags) or 'it has none'})."
-                )
-        return {name: tags[tag] for name, tag in pairs}
-
-
-def _named(comm: Any, tags: Any, names: dict[int, str]) -> dict[str, int]:
-    """The name of each tag that some rank has."""
-    mine = set() if tags is None else set(np.unique(tags.values).tolist())
-    return {names.get(tag) or str(tag): tag for tag in sorted(set().union(*comm.allgather(mine)))}
+            return [(name, str(tag)) for name, tag in self._names.items()]
+        return [text.partition("=")[::2] for text in self._names]

@@ -1,29 +1,38 @@
 """Reads an XDMF mesh and its tags, as DOLFINx or meshio writes them."""
 
+import codecs
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-from .geometry import MeshError, on_first_rank
-from .msh import Names
+from .arrays import on_first_rank
+from .encoding import contents, decoded
+from .names import Groups
+from .tagged import MeshError
 
 _DIMENSIONS = {"polyvertex": 0, "polyline": 1, "edge": 1, "tri": 2, "quad": 2, "tet": 3, "hex": 3}
+_DECLARED_ENCODING = re.compile(rb"""<\?xml[^>]*encoding\s*=\s*["']([\w.:-]+)""")
 
 
 class _Grid(NamedTuple):
     path: Path
     name: str
+    kind: str
     dimension: int
     has_points: bool
     has_tags: bool
     is_text: bool
 
 
-def read(path: Path, facets: Path | None, comm: Any) -> tuple[Any, Any, Any, Names]:
+def read_xdmf(
+    path: Path, facets: Path | None, comm: Any
+) -> tuple[Any, Any, Any, dict[int, Groups]]:
     """The mesh, its facet tags, its cell tags and their names. Tags may be None. Collective."""
     from dolfinx.io import XDMFFile
 
-    grids, names = on_first_rank(comm, lambda: _survey([path, *filter(None, [facets])]))
+    paths = [path, facets] if facets else [path]
+    grids, names = comm.bcast(on_first_rank(comm, lambda: _survey(paths)))
     with_points = [grid for grid in grids if grid.has_points and grid.path == path]
     if not with_points:
         raise MeshError(f"{path} holds no mesh. Write one with DOLFINx's XDMFFile, or meshio.")
@@ -40,6 +49,9 @@ def read(path: Path, facets: Path | None, comm: Any) -> tuple[Any, Any, Any, Nam
             raise MeshError(f"{place} has several sets of facet tags ({listing}). Keep one.")
         if not found:
             return None
+        namesake = next(g for g in grids if (g.path, g.name) == (place, found[0].name))
+        if namesake is not found[0]:  # DOLFINx would read that one
+            raise MeshError(f"{place} has several grids named {namesake.name!r}. Rename them.")
         mesh.topology.create_connectivity(dimension, cells.dimension)
         with opened(found[0]) as file:
             return file.read_meshtags(mesh, found[0].name)
@@ -50,32 +62,55 @@ def read(path: Path, facets: Path | None, comm: Any) -> tuple[Any, Any, Any, Nam
         facet_tags = tags(mesh, cells.dimension - 1, facets or path)
         cell_tags = tags(mesh, cells.dimension, path)
     except RuntimeError as error:
-        raise MeshError(f"DOLFINx cannot read {path}: {error}") from error
+        kinds = " and ".join(dict.fromkeys(f"of type {grid.kind!r}" for grid in grids))
+        raise MeshError(
+            f"DOLFINx cannot read {path}, which has elements {kinds}: {str(error).rstrip('.')}. "
+            "Write it again with DOLFINx's XDMFFile or meshio, with cells of order 1 or 2."
+        ) from error
     if facets and facet_tags is None:
         raise MeshError(f"{facets} holds no tags for the facets of {path}.")
     return mesh, facet_tags, cell_tags, {cells.dimension - 1: names}
 
 
-def _survey(paths: list[Path]) -> tuple[list[_Grid], dict[int, str]]:
+def _survey(paths: list[Path]) -> tuple[list[_Grid], Groups]:
     """The grids, and the names of facet tags, from ``<Information Name="inlet" Value="1"/>``."""
-    grids, names = [], {}
+    grids: list[_Grid] = []
+    names: Groups = {}
     for path in dict.fromkeys(paths):
-        if not path.is_file():
-            raise MeshError(f"There is no mesh file {path}.")
-        try:
-            root = ElementTree.parse(path).getroot()
-        except (ElementTree.ParseError, ValueError) as error:
-            raise MeshError(f"{path} is not an XDMF file: {error}.") from None
+        root = _parse(path)
         _check_data(path, root)
         grids += [_grid(path, grid) for grid in root.findall("Domain/Grid[Topology]")]
         for item in root.findall("Domain/Information"):
-            if (tag := item.get("Value", "")).isdecimal():
-                names[int(tag)] = item.get("Name", "")
+            name, tag = item.get("Name"), item.get("Value", "").strip()
+            if name and tag.isdecimal():
+                names.setdefault(name, set()).add(int(tag))
     return grids, names
+
+
+def _parse(path: Path) -> ElementTree.Element:
+    data = contents(path, "<Xdmf")
+    declaration = _DECLARED_ENCODING.search(data[:200])
+    encoding = declaration[1].decode() if declaration else "utf-8"
+    try:
+        # `contents` has turned UTF-16 and UTF-32 into UTF-8, whatever the file declares.
+        is_unicode = codecs.lookup(encoding).name.startswith("utf")
+        text = decoded(path, data) if is_unicode else data.decode(encoding)
+        return ElementTree.fromstring(text.lstrip("\ufeff \t\r\n"))
+    except (LookupError, UnicodeDecodeError):
+        raise MeshError(
+            f"{path} cannot be read in the encoding that it declares, {encoding}. Save it as UTF-8."
+        ) from None
+    except ElementTree.ParseError as error:
+        raise MeshError(f"{path} is not an XDMF file: {error}.") from None
 
 
 def _check_data(path: Path, root: ElementTree.Element) -> None:
     """Or DOLFINx would print pages of HDF5's errors."""
+    for item in root.findall(".//DataItem[@Format]"):
+        if (encoding := item.get("Format")) not in ("HDF", "XML"):
+            raise MeshError(
+                f"{path} has data in the encoding {encoding!r}. Write it as HDF or as XML."
+            )
     items = root.findall(".//DataItem[@Format='HDF']")
     for name in {(item.text or "").strip().rpartition(":")[0] for item in items}:
         if not (path.parent / name).is_file():
@@ -96,4 +131,4 @@ def _grid(path: Path, grid: ElementTree.Element) -> _Grid:
     has_points = grid.find("Geometry") is not None
     # DOLFINx gives its tags no type, and a grid of their own.
     has_tags = data is not None and ("Int" in number or not has_points)
-    return _Grid(path, grid.get("Name", ""), dimensions[0], has_points, has_tags, is_text)
+    return _Grid(path, grid.get("Name", ""), kind, dimensions[0], has_points, has_tags, is_text)

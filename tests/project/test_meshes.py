@@ -1,11 +1,14 @@
 import math
+from dataclasses import dataclass
 
+import gmsh
 import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
 
-from meshes import Airfoil, Cube, Cylinder
+from meshes import Airfoil, Cube, Cylinder, MeshFile
+from meshes.session import gmsh_session
 from support.commands import python
 
 
@@ -89,6 +92,47 @@ def test_impossible_geometry(kind, parameters, message):
 def test_cached_by_parameters():
     stamp = Cube(3).file().stat().st_mtime_ns
     assert Cube(3).file().stat().st_mtime_ns == stamp and Cube(3).file() != Cube(4).file()
+
+
+def state_of_gmsh(folder):
+    gmsh.write(str(folder / "session.opt"))
+    options = (folder / "session.opt").read_text()
+    models = gmsh.model.list(), gmsh.model.getCurrent(), gmsh.model.getEntities()
+    return options, models, list(gmsh.model.mesh.getNodes()[0]), list(gmsh.view.getTags())
+
+
+@pytest.mark.parametrize("geometry", [Cube(3, False), Airfoil(resolution=0.2), Cylinder(0.3)])
+def test_the_users_gmsh_session_and_ours_leave_each_other_alone(geometry, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "clean"))
+    expected, nodes = geometry.file().read_bytes(), geometry.load().mesh.geometry.x
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "used"))
+    with gmsh_session():
+        for name in ("mine", "other"):
+            gmsh.model.add(name)
+            gmsh.model.occ.addBox(0, 0, 0, 7, 7, 7)
+            gmsh.model.occ.synchronize()
+        gmsh.model.setCurrent("mine")
+        gmsh.view.add("temperature")
+        options = {"ElementOrder": 2, "MeshSizeFactor": 3, "ScalingFactor": 10, "SaveAll": 1}
+        for name, value in options.items():
+            gmsh.option.setNumber(f"Mesh.{name}", value)
+        gmsh.option.setNumber("General.NumThreads", 2)
+        gmsh.model.mesh.generate(2)
+        before = state_of_gmsh(tmp_path)
+        assert np.array_equal(geometry.load().mesh.geometry.x, nodes)
+        assert np.array_equal(MeshFile(geometry.file()).load().mesh.geometry.x, nodes)
+        assert state_of_gmsh(tmp_path) == before
+    assert geometry.file().read_bytes() == expected
+
+
+def test_a_scripts_own_geometry_reports_its_error_inside_a_session():
+    @dataclass(frozen=True)
+    class Broken(Cube):
+        def build(self):
+            raise LookupError("no such part")
+
+    with gmsh_session(), pytest.raises(LookupError, match="no such part"):
+        Broken().load()
 
 
 @pytest.mark.parametrize(("name", "ranks"), [("cube.msh", 1), ("cube.xdmf", 2)])
