@@ -1,6 +1,5 @@
 """``make demo``: one changed line, on 3D nonlinear diffusion."""
 
-import warnings
 from time import perf_counter
 from typing import Any
 
@@ -9,33 +8,36 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx.fem import petsc
 from dolfinx.nls.petsc import NewtonSolver
-from tqdm import tqdm
 
 from dolfinx_aa import AndersonImplicitizedSolver
 
 from .cases import Setup
 from .cases.diffusion import NONLINEAR
+from .methods.deprecation import no_deprecation_notices
+from .running.progress import progress
 
 
-def main() -> None:
+def main(size: str = "full") -> None:
     """Solve with both classes, with the same settings, and print what they took."""
-    warnings.simplefilter("ignore", DeprecationWarning)
     comm = MPI.COMM_WORLD
     say = print if comm.rank == 0 else lambda *_: None
-    case = NONLINEAR(Setup("full"))
+    case = NONLINEAR(Setup(size))
     problem_class = getattr(petsc, "NewtonSolverNonlinearProblem", petsc.NonlinearProblem)
-    problem, start = problem_class(case.F, case.u, case.bcs), case.state()
+    with no_deprecation_notices():
+        problem = problem_class(case.F, case.u, case.bcs)
+    start = case.state()
     say(f"u' = div((1 + u^2) grad u): {case.unknowns} unknowns, {case.steps} steps of {case.dt}")
 
     def run(label: str, solver_class: Any, steps: int) -> tuple[float, int, np.ndarray]:
         case.restore(start)
         began, iterations = perf_counter(), 0
-        solver = solver_class(comm, problem)
+        with no_deprecation_notices():
+            solver = solver_class(comm, problem)
         # The two classes read rtol differently, so both get the same absolute tolerance.
         solver.rtol, solver.atol = 0.0, 1e-13
         solver.krylov_solver.setType("gmres")
         solver.krylov_solver.getPC().setType("jacobi")
-        for _ in tqdm(range(steps), label, disable=comm.rank > 0):
+        for _ in progress(label, range(steps)):
             count, _ = solver.solve(case.u)
             iterations += solver.result.sub_iterations if hasattr(solver, "result") else count
             case.advance()

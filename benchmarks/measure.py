@@ -60,6 +60,7 @@ def measure(given: argparse.Namespace) -> dict[str, Any]:
         "solution_norm": float(final),
         "peak_bytes": comm.allreduce(peak),
         "added_bytes": comm.allreduce(peak - before),
+        "waited_seconds": run.waited_seconds,
         "oversubscribed": machine.is_oversubscribed(comm),
         "dimension": case.mesh.topology.dim,
         **_message_costs(case),

@@ -1,6 +1,5 @@
 """dolfinx_aa, through its public interface only, so that any commit can be measured."""
 
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +9,7 @@ import dolfinx_aa
 
 from ..cases import Case
 from . import LU, SCHUR, Settings, Stepper, Work
+from .deprecation import no_deprecation_notices
 from .petsc import options_under
 from .script import scripted
 
@@ -18,7 +18,7 @@ def plugin(case: Case, petsc_options: dict[str, Any], atol: float = 0.0, **optio
     """AndersonImplicitizedSolver with the case's tolerance."""
     if not hasattr(dolfinx_aa, "AndersonImplicitizedSolver"):
         raise NotImplementedError("this version has no AndersonImplicitizedSolver")
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+    with no_deprecation_notices():
         problem = NewtonSolverNonlinearProblem(case.F, case.u, case.bcs)
     with options_under("nls_solve_", petsc_options):
         solver = dolfinx_aa.AndersonImplicitizedSolver(case.comm, problem, **options)

@@ -1,6 +1,5 @@
 """The script: stock DOLFINx with the case's own settings."""
 
-import warnings
 from typing import Any
 
 from dolfinx.fem.petsc import NewtonSolverNonlinearProblem, NonlinearProblem
@@ -9,6 +8,7 @@ from petsc4py import PETSc
 
 from ..cases import Case, Script
 from . import Settings, Stepper, Work
+from .deprecation import no_deprecation_notices
 from .newton import NATIVE, snes_problem, stock_problem
 from .petsc import options_under
 
@@ -45,7 +45,7 @@ def scripted(
 def _with_newton_solver(
     case: Case, script: Script, solver_class: Any, keywords: dict[str, Any]
 ) -> tuple[Any, Stepper]:
-    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+    with no_deprecation_notices():
         problem = NewtonSolverNonlinearProblem(case.F, case.u, case.bcs, case.J)
         solver = solver_class(case.comm, problem, **keywords)
     for name, value in (script.attributes or {}).items():

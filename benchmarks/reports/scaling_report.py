@@ -14,10 +14,12 @@ from .report import Report, legend, log_scale, new_figure, write_csv
 _PARTS = ["residual", "operator", "acceleration", "communication"]
 _COLUMNS = ["method", "ranks", "seconds", "efficiency", "converged", "oversubscribed", "unknowns"]
 _COLUMNS += ["sub_iterations", "linear_iterations", *_PARTS, "solution_norm", "note"]
-_COLUMNS += ["speed_up", "dt", "steps", "script_seconds", "commit", "processor"]
+_COLUMNS += ["speed_up", "dt", "steps", "script_seconds", "commit", "processor", "waited_seconds"]
 _SHOWN = ["method", "ranks", "speed_up", "seconds", "efficiency", "sub_iterations"]
 _SHOWN += ["linear_iterations", "unknowns", "dt", "steps", "script_seconds", "note"]
 _OTHER_ANSWER, _OTHER_WORK = 1e-4, 1.25
+_BUSY_SHARE = 0.2  # of a run's time, without a processor
+_TIME_SLICE = 0.005  # seconds; an idle machine may take as much from a run
 
 
 def write_report(runs: list[dict[str, Any]], out: Path, label: str | None) -> None:
@@ -42,7 +44,8 @@ def write_report(runs: list[dict[str, Any]], out: Path, label: str | None) -> No
     shown = table[_SHOWN].dropna(axis="columns", how="all")
     shown["note"] = table.note.where(table.converged, "failed: " + table.note.astype(str))
     report.table(None, shown, "Measured")
-    remarks = [stalled, _time_step(runs[0], good) if weak else None, *_cautions(good, weak)]
+    remarks = [_busy_machine(good), stalled, _time_step(runs[0], good) if weak else None]
+    remarks += _cautions(good, weak)
     if len(origins) > 1:
         remarks.append("These runs differ in commit, versions or processor: see the foot.")
     for remark in filter(None, remarks):
@@ -70,6 +73,24 @@ def lack_of_growth(runs: list[dict[str, Any]]) -> str | None:
 
 def _ranks(count: Any) -> str:
     return f"{count} rank{'s' * (count != 1)}"
+
+
+def _busy_machine(good: pd.DataFrame) -> str | None:
+    """A warning about the runs that waited for a processor. Older records cannot tell."""
+    waited = good.waited_seconds
+    has_waited = (waited > _BUSY_SHARE * good.seconds) & (waited > _TIME_SLICE)
+    busy = good[has_waited & good.oversubscribed.ne(True)]  # those have their own caution
+    if busy.empty:
+        return None
+    shares = [
+        f"{run.waited_seconds / run.seconds:.0%} for {run.method} on {_ranks(run.ranks)}"
+        for run in busy.itertuples()
+    ]
+    return (
+        "Warning: the machine was busy, or the solves waited for something else, such as a disk. "
+        f"The share of the time without a processor was {', '.join(shares)}. These times and "
+        "their speed-ups are not reliable: run the study again on an idle machine."
+    )
 
 
 def _time_step(run: dict[str, Any], good: pd.DataFrame) -> str | None:

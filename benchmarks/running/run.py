@@ -2,23 +2,22 @@
 
 import gc
 import math
-import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from time import perf_counter, process_time
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
-from tqdm import tqdm
 
 from ..cases import Case, parts_of
 from ..methods import LU, Settings, Stepper, Work, krylov
 from ..methods.newton import NATIVE, newton
 from ..methods.script import polished
 from .clock import Clock
+from .progress import progress
+from .stopwatch import Stopwatch
 
 Method = Callable[[Case, Settings], Stepper]
 PARTS = ("residual", "operator", "acceleration", "communication")
@@ -26,12 +25,16 @@ PARTS = ("residual", "operator", "acceleration", "communication")
 
 @dataclass
 class Run:
-    """A row for each step that was tried, and the state at the end."""
+    """A row for each step that was tried, and the state at the end.
+
+    ``waited_seconds`` is the longest that any rank was kept from a processor.
+    """
 
     rows: list[dict[str, Any]] = field(default_factory=list)
     converged: bool = False
     note: str = ""
     final: np.ndarray | None = None
+    waited_seconds: float = 0.0
 
     @property
     def seconds(self) -> float:
@@ -81,16 +84,16 @@ def march(
         keep_state: Leave the case at the end of the run.
     """
     run, start, comm, clock = Run(), case.state(), case.comm, Clock(case)
-    hidden = label is None or comm.rank != 0 or not sys.stderr.isatty()
+    stopwatch = Stopwatch(comm.size)
     total = None if case.control else case.steps
-    bar = tqdm(desc=label, total=total, disable=hidden, leave=False, mininterval=0.5)
+    bar = progress(label, total=total, leave=False)
     try:
         comm.barrier()
-        began, cpu_began = perf_counter(), process_time()
+        stopwatch.start()
         step = method(case, settings or Settings())
         while clock.start_step():
             work = _try(step)
-            seconds, cpu = perf_counter() - began, process_time() - cpu_began
+            seconds, cpu = stopwatch.stop()
             row = {"step": clock.steps + 1, "time": case.time, **work._asdict()}
             row |= {"seconds": comm.allreduce(seconds, MPI.MAX), "cpu_seconds": cpu}
             row |= {
@@ -102,7 +105,7 @@ def march(
             if (on_step and on_step(run.rows[-1])) or not clock.end_step(work):
                 break
             bar.update()
-            began, cpu_began = perf_counter(), process_time()
+            stopwatch.start()
         else:
             run.converged, run.final = True, case.values()
     except NotImplementedError as reason:
@@ -111,6 +114,7 @@ def march(
         bar.close()
         if not keep_state:
             case.restore(start)
+    run.waited_seconds = comm.allreduce(stopwatch.waited_seconds, MPI.MAX)
     step = None  # type: ignore[assignment]
     gc.collect()  # destructors are collective, and must not run inside the next timing
     PETSc.garbage_cleanup(comm)

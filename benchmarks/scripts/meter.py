@@ -4,7 +4,6 @@ import functools
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from time import perf_counter
 from typing import Any
 
 from mpi4py import MPI
@@ -13,9 +12,11 @@ import numpy as np
 
 import dolfinx_aa
 
+from ..running.stopwatch import Stopwatch
 from . import newton
 
 _PARTS = ("residual", "operator", "acceleration", "communication")
+_TIMES = ("seconds", "waited_seconds")
 
 
 class Meter:
@@ -23,6 +24,7 @@ class Meter:
 
     def __init__(self) -> None:
         self._totals: dict[str, float] = Counter()  # type: ignore[assignment]
+        self._stopwatch = Stopwatch(MPI.COMM_WORLD.size)
         self._largest: dict[str, Any] = {"unknowns": 0}
         self._is_timing, self._last_converged, self._operator = False, False, ""
 
@@ -42,6 +44,8 @@ class Meter:
 
     def summary(self, comm: MPI.Intracomm) -> dict[str, Any]:
         """The fields of a record; without ``steps`` if nothing was solved. Collective."""
+        self._totals["seconds"] = self._stopwatch.seconds
+        self._totals["waited_seconds"] = self._stopwatch.waited_seconds
         totals, largest, converged, operator = zip(
             *comm.allgather((self._totals, self._largest, self._last_converged, self._operator)),
             strict=True,
@@ -53,7 +57,8 @@ class Meter:
         counts = "steps", "failed_steps", "sub_iterations", "linear_iterations", "jacobians"
         record: dict[str, Any] = {name: max(each[name] for each in solvers) for name in counts}
         record |= {part: sum(each[part] for each in solvers) / comm.size for part in _PARTS}
-        record |= {"seconds": max(each["seconds"] for each in solvers), "note": operator[0]}
+        record |= {name: max(each[name] for each in solvers) for name in _TIMES}
+        record["note"] = operator[0]
         record |= {"unknowns": size["unknowns"], "dimension": size["dimension"]}
         record |= {"solution_norm": squares**0.5, "converged": True}
         if size["ranks"] != comm.size:
@@ -70,11 +75,13 @@ class Meter:
         def timed(solver: Any, *arguments: Any, **keywords: Any) -> Any:
             if self._is_timing:  # a base class, or a solve inside a callback
                 return function(solver, *arguments, **keywords)
-            self._is_timing, began, outcome = True, perf_counter(), None
+            self._is_timing = True
+            outcome = None
+            self._stopwatch.start()
             try:
                 return (outcome := function(solver, *arguments, **keywords))
             finally:
-                self._totals["seconds"] += perf_counter() - began
+                self._stopwatch.stop()
                 self._is_timing = False
                 if is_solve:
                     self._count(solver, outcome)

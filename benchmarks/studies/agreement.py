@@ -3,12 +3,12 @@
 from mpi4py import MPI
 
 import pandas as pd
-from tqdm import tqdm
 
 from ..agreement import summary
 from ..agreement.generator import KINDS
 from ..agreement.runner import run_all
 from ..reports.report import Report
+from ..running.progress import progress
 
 _ROUNDS = {"small": 1, "full": 30}  # of all kinds; six give each way in at both prices
 
@@ -16,7 +16,7 @@ _ROUNDS = {"small": 1, "full": 30}  # of all kinds; six give each way in at both
 def study(size: str, report: Report) -> None:
     """`benchmarks.agreement.judge` defines the columns."""
     seeds = range(_ROUNDS[size] * len(KINDS))
-    records = list(run_all(tqdm(seeds, "problems", disable=None), MPI.COMM_WORLD))
+    records = list(run_all(progress("problems", seeds), MPI.COMM_WORLD))
     report.text(
         "In every step, DOLFINx's Newton also solves from the state that the plug-in's run has "
         "reached. Newton is chaotic where a rounding error in that state changes its outcome. "
