@@ -73,8 +73,9 @@ def test_an_interrupted_run_keeps_its_rows(tmp_path):
         ["study", "everyday", "--cases", "heat"],
     ],
 )
-def test_unknown_names_are_refused(arguments):
-    assert "is not among the" in python("-m", "benchmarks", *arguments, status=2).stderr
+def test_unknown_names_are_refused(command, capsys, arguments):
+    assert command(*arguments) == 2
+    assert "is not among the" in capsys.readouterr().err
 
 
 def test_published_heat_counts():

@@ -4,8 +4,6 @@ import ast
 import graphlib
 from importlib.util import resolve_name
 
-import pytest
-
 from support.commands import ROOT, python
 
 PACKAGES = "benchmarks", "meshes"
@@ -62,7 +60,8 @@ def test_a_circle_through_a_function_would_be_seen(tmp_path):
     assert set(circle(imports_by_module(tmp_path))) == {"meshes.a", "meshes.b"}
 
 
-@pytest.mark.parametrize("module", ["commands.scaling", "scripts.track", "suites.everyday"])
-def test_what_launches_jobs_starts_no_mpi(module):
-    code = f"import sys, benchmarks.__main__, benchmarks.{module}; print(*sys.modules)"
+def test_what_launches_jobs_starts_no_mpi():
+    modules = "__main__", "commands.scaling", "scripts.track", "suites.everyday"
+    code = "".join(f"import benchmarks.{module}\n" for module in modules)
+    code += "import sys; print(*sys.modules)"
     assert "mpi4py.MPI" not in python("-c", code).stdout.split()

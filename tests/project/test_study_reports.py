@@ -10,7 +10,6 @@ import subprocess
 import pandas as pd
 import pytest
 
-from benchmarks.__main__ import main
 from benchmarks.commands import regressions
 from benchmarks.reports import records, scaling_report
 from benchmarks.reports.report import Report, write_csv
@@ -19,21 +18,6 @@ from support.commands import ROOT, python
 STORED = ROOT / "tests" / "project" / "stored"  # written by commit e25abc6
 SCRIPT = ROOT / "examples" / "cooling_block.py"
 MARKUP = '</title><script>document.title="ran"</script><img src=x onerror="document.title=1">'
-
-
-@pytest.fixture
-def command(monkeypatch, tmp_path):
-    """Runs a command that launches nothing in this process, and returns its exit status."""
-
-    def run(*words):
-        monkeypatch.chdir(tmp_path)
-        monkeypatch.setattr("sys.argv", ["", *map(str, words)])
-        try:
-            return main()
-        except SystemExit as end:
-            return end.code
-
-    return run
 
 
 def test_old_records_give_the_old_table(command, tmp_path):

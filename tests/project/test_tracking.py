@@ -54,7 +54,7 @@ def test_a_failed_launch_keeps_the_finished_runs(tmp_path):
     assert list(table.converged) == [True, False]
 
 
-def test_slurm_scripts_keep_labels_as_text_and_their_results_merge(tmp_path):
+def test_slurm_scripts_keep_labels_as_text_and_their_results_merge(command, tmp_path):
     folder, label = tmp_path / "a $(touch x) b", "run\ntouch injected; $(touch injected)"
     arguments = (
         "diffusion-1000",
@@ -71,11 +71,13 @@ def test_slurm_scripts_keep_labels_as_text_and_their_results_merge(tmp_path):
         assert shlex.split(script.read_text().splitlines()[-1])[0] == "mpiexec"
         subprocess.run(["bash", script], cwd=tmp_path, check=True)
     assert [path.name for path in tmp_path.iterdir()] == [folder.name]
-    assert list(scaling(tmp_path / "merged", "diffusion-1000", "--merge", folder).ranks) == [1, 2]
+    assert command("scaling", "diffusion-1000", "--merge", folder, "--out", "merged") == 0
+    assert list(pd.read_csv(tmp_path / "merged/scaling.csv").ranks) == [1, 2]
 
 
-def test_stored_records_of_format_1_open(tmp_path):
-    table = scaling(tmp_path, "diffusion-1e-4", "--merge", STORED)
+def test_stored_records_of_format_1_open(command, tmp_path):
+    assert command("scaling", "diffusion-1e-4", "--merge", STORED, "--out", tmp_path) == 0
+    table = pd.read_csv(tmp_path / "scaling.csv")
     stored = json.loads((STORED / "runs" / "auto-2.json").read_text())
     assert table.seconds.iloc[-1] == pytest.approx(stored["seconds"])
 
@@ -83,13 +85,11 @@ def test_stored_records_of_format_1_open(tmp_path):
 @pytest.mark.parametrize(
     "text", ["{", "[]", '{"case": "a", "method": "b", "ranks": 1, "converged": true, "format": 9}']
 )
-def test_a_bad_record_is_named(tmp_path, text):
+def test_a_bad_record_is_named(command, capsys, tmp_path, text):
     (tmp_path / "runs").mkdir()
     (tmp_path / "runs" / "bad.json").write_text(text)
-    assert (
-        "bad.json"
-        in python("-m", "benchmarks", "scaling", "a", "--merge", "--out", tmp_path, status=2).stderr
-    )
+    assert command("scaling", "a", "--merge", "--out", tmp_path) == 2
+    assert "bad.json" in capsys.readouterr().err
 
 
 def test_asv_runs_the_suites(monkeypatch):
