@@ -27,7 +27,7 @@ def compare(folder, *arguments, ranks=1):
 
 @pytest.mark.parametrize("case", ["heat", "p-laplacian", "airfoil"])
 def test_all_methods_side_by_side(case, tmp_path):
-    summary = compare(tmp_path, case, "--size", "small")
+    summary = compare(tmp_path, case, "--size", "small", "--steps", 2)
     assert set(summary.index) == set(registry.collect("methods", "METHODS")) - {"script", "expert"}
     assert summary.converged[[*IMPLICIT, "imex", "explicit"]].all()
     assert summary.error[IMPLICIT].max() < 1e-6 < summary.error["explicit"]

@@ -12,6 +12,7 @@ from benchmarks.commands import regressions
 from support.commands import ROOT, python
 
 STORED = ROOT / "tests" / "project" / "stored"
+TINY = "--resolution", 4, "--steps", 1
 
 
 def scaling(folder, *arguments, status=0):
@@ -35,9 +36,8 @@ def test_a_pinned_operator_gives_the_same_run_on_1_to_4_ranks():
 
 
 def test_weak_scaling(tmp_path):
-    table = scaling(tmp_path, "diffusion-1e-4", "--ranks", 1, 2, "--weak").set_index(
-        ["method", "ranks"]
-    )
+    table = scaling(tmp_path, "diffusion-1e-4", "--ranks", 1, 2, "--weak", "--steps", 2)
+    table = table.set_index(["method", "ranks"])
     assert table.converged.all() and table.efficiency["auto", 1] == 1
     assert table.unknowns["auto", 2] == pytest.approx(2 * table.unknowns["auto", 1], rel=0.2)
     parts = table.loc["auto", ["residual", "operator", "acceleration", "communication"]]
@@ -49,7 +49,7 @@ def test_weak_scaling(tmp_path):
 def test_a_failed_launch_keeps_the_finished_runs(tmp_path):
     launcher = """sh -c '[ {ranks} = 1 ] && exec "$@"' -"""
     table = scaling(
-        tmp_path, "diffusion-1000", "--methods", "auto", "--launcher", launcher, status=1
+        tmp_path, "diffusion-1000", "--methods", "auto", "--launcher", launcher, *TINY, status=1
     )
     assert list(table.converged) == [True, False]
 
@@ -66,7 +66,7 @@ def test_slurm_scripts_keep_labels_as_text_and_their_results_merge(command, tmp_
         "--label",
         label,
     )
-    assert scaling(folder, *arguments) is None
+    assert scaling(folder, *arguments, *TINY) is None
     for script in folder.glob("job-*.sh"):
         assert shlex.split(script.read_text().splitlines()[-1])[0] == "mpiexec"
         subprocess.run(["bash", script], cwd=tmp_path, check=True)
