@@ -9,10 +9,10 @@ from dataclasses import replace
 import pandas as pd
 import pytest
 
-from benchmarks import registry
 from benchmarks.cases import Setup
 from benchmarks.cases.diffusion import HEAT
-from benchmarks.report import Report
+from benchmarks.reports.report import Report
+from benchmarks.running import registry
 from benchmarks.studies.diffusion import mean_counts
 from benchmarks.studies.speed import measure
 from support.commands import ROOT, python
@@ -27,7 +27,7 @@ def compare(folder, *arguments, ranks=1):
 
 @pytest.mark.parametrize("case", ["heat", "p-laplacian", "airfoil"])
 def test_all_methods_side_by_side(case, tmp_path):
-    summary = compare(tmp_path, case, "--size", "small")
+    summary = compare(tmp_path, case, "--size", "small", "--steps", 2)
     assert set(summary.index) == set(registry.collect("methods", "METHODS")) - {"script", "expert"}
     assert summary.converged[[*IMPLICIT, "imex", "explicit"]].all()
     assert summary.error[IMPLICIT].max() < 1e-6 < summary.error["explicit"]
@@ -73,8 +73,9 @@ def test_an_interrupted_run_keeps_its_rows(tmp_path):
         ["study", "everyday", "--cases", "heat"],
     ],
 )
-def test_unknown_names_are_refused(arguments):
-    assert "is not among the" in python("-m", "benchmarks", *arguments, status=2).stderr
+def test_unknown_names_are_refused(command, capsys, arguments):
+    assert command(*arguments) == 2
+    assert "is not among the" in capsys.readouterr().err
 
 
 def test_published_heat_counts():

@@ -8,10 +8,11 @@ import subprocess
 import pandas as pd
 import pytest
 
-from benchmarks import regressions
+from benchmarks.commands import regressions
 from support.commands import ROOT, python
 
 STORED = ROOT / "tests" / "project" / "stored"
+TINY = "--resolution", 4, "--steps", 1
 
 
 def scaling(folder, *arguments, status=0):
@@ -35,9 +36,8 @@ def test_a_pinned_operator_gives_the_same_run_on_1_to_4_ranks():
 
 
 def test_weak_scaling(tmp_path):
-    table = scaling(tmp_path, "diffusion-1e-4", "--ranks", 1, 2, "--weak").set_index(
-        ["method", "ranks"]
-    )
+    table = scaling(tmp_path, "diffusion-1e-4", "--ranks", 1, 2, "--weak", "--steps", 2)
+    table = table.set_index(["method", "ranks"])
     assert table.converged.all() and table.efficiency["auto", 1] == 1
     assert table.unknowns["auto", 2] == pytest.approx(2 * table.unknowns["auto", 1], rel=0.2)
     parts = table.loc["auto", ["residual", "operator", "acceleration", "communication"]]
@@ -49,12 +49,12 @@ def test_weak_scaling(tmp_path):
 def test_a_failed_launch_keeps_the_finished_runs(tmp_path):
     launcher = """sh -c '[ {ranks} = 1 ] && exec "$@"' -"""
     table = scaling(
-        tmp_path, "diffusion-1000", "--methods", "auto", "--launcher", launcher, status=1
+        tmp_path, "diffusion-1000", "--methods", "auto", "--launcher", launcher, *TINY, status=1
     )
     assert list(table.converged) == [True, False]
 
 
-def test_slurm_scripts_keep_labels_as_text_and_their_results_merge(tmp_path):
+def test_slurm_scripts_keep_labels_as_text_and_their_results_merge(command, tmp_path):
     folder, label = tmp_path / "a $(touch x) b", "run\ntouch injected; $(touch injected)"
     arguments = (
         "diffusion-1000",
@@ -66,16 +66,18 @@ def test_slurm_scripts_keep_labels_as_text_and_their_results_merge(tmp_path):
         "--label",
         label,
     )
-    assert scaling(folder, *arguments) is None
+    assert scaling(folder, *arguments, *TINY) is None
     for script in folder.glob("job-*.sh"):
         assert shlex.split(script.read_text().splitlines()[-1])[0] == "mpiexec"
         subprocess.run(["bash", script], cwd=tmp_path, check=True)
     assert [path.name for path in tmp_path.iterdir()] == [folder.name]
-    assert list(scaling(tmp_path / "merged", "diffusion-1000", "--merge", folder).ranks) == [1, 2]
+    assert command("scaling", "diffusion-1000", "--merge", folder, "--out", "merged") == 0
+    assert list(pd.read_csv(tmp_path / "merged/scaling.csv").ranks) == [1, 2]
 
 
-def test_stored_records_of_format_1_open(tmp_path):
-    table = scaling(tmp_path, "diffusion-1e-4", "--merge", STORED)
+def test_stored_records_of_format_1_open(command, tmp_path):
+    assert command("scaling", "diffusion-1e-4", "--merge", STORED, "--out", tmp_path) == 0
+    table = pd.read_csv(tmp_path / "scaling.csv")
     stored = json.loads((STORED / "runs" / "auto-2.json").read_text())
     assert table.seconds.iloc[-1] == pytest.approx(stored["seconds"])
 
@@ -83,13 +85,11 @@ def test_stored_records_of_format_1_open(tmp_path):
 @pytest.mark.parametrize(
     "text", ["{", "[]", '{"case": "a", "method": "b", "ranks": 1, "converged": true, "format": 9}']
 )
-def test_a_bad_record_is_named(tmp_path, text):
+def test_a_bad_record_is_named(command, capsys, tmp_path, text):
     (tmp_path / "runs").mkdir()
     (tmp_path / "runs" / "bad.json").write_text(text)
-    assert (
-        "bad.json"
-        in python("-m", "benchmarks", "scaling", "a", "--merge", "--out", tmp_path, status=2).stderr
-    )
+    assert command("scaling", "a", "--merge", "--out", tmp_path) == 2
+    assert "bad.json" in capsys.readouterr().err
 
 
 def test_asv_runs_the_suites(monkeypatch):
