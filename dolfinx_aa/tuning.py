@@ -191,9 +191,9 @@ class Selection:
     """while a digit takes fewer iterations than this, as it does on any common mass matrix."""
     no_mass: float = 0.01
     """Below this mass share a diagonal has no chance."""
-    first_wait: int = 4
+    first_wait: int = 8
     """Solves for which a diagonal is disabled after it has failed. A matrix is dearer to try, and
-    waits eight times as long. The wait doubles with each failure."""
+    waits four times as long. The wait doubles with each failure."""
 
 
 @dataclass(frozen=True)

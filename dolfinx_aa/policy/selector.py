@@ -12,7 +12,7 @@ from dolfinx_aa.problem.constraints import Iterate
 from dolfinx_aa.problem.linearisation import Linearisation
 from dolfinx_aa.problem.problem import Problem
 
-_MATRIX_WAIT, _DOUBLINGS = 8, 4  # see `tuning.Selection.first_wait`
+_MATRIX_WAIT, _DOUBLINGS = 4, 4  # see `tuning.Selection.first_wait`
 
 
 class Selector:

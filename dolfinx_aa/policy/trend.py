@@ -20,7 +20,7 @@ class Trend:
         self.is_delayed = False
         self._tuning = tuning
         self._contraction = 0.0
-        self._no_wait = Backoff(1, tuning.selection.first_wait)
+        self._no_wait = Backoff(1, tuning.selection.first_wait // 2)  # a start is cheap to try
         self._backoff = self._no_wait
 
     @property

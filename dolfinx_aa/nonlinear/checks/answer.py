@@ -6,7 +6,7 @@ from dolfinx_aa.nonlinear.checks.newton_count import linear_rate
 from dolfinx_aa.nonlinear.context import Context
 from dolfinx_aa.nonlinear.state import State
 from dolfinx_aa.result import Reason
-from dolfinx_aa.trace import Phase, Route
+from dolfinx_aa.trace import Phase
 
 
 def has_run_off(context: Context, state: State, norm: float, size: float) -> bool:
@@ -22,6 +22,11 @@ def has_run_off(context: Context, state: State, norm: float, size: float) -> boo
         if (steps * tuning.growth <= sizes).all():
             return False
     return size > tuning.growth * problem.ranks.norm(state.start.x)
+
+
+def is_linear(context: Context, state: State) -> bool:
+    """Whether Newton's first step leaves next to nothing."""
+    return bool(state.contractions) and state.contractions[0] <= context.problem.tuning.root.linear
 
 
 def is_solved_exactly(context: Context) -> bool:
@@ -45,7 +50,7 @@ def is_final(context: Context, state: State) -> bool:
     if not may_hide_error(context, state) or _is_settled(context, state):
         return True
     solver = context.memory.selector.current
-    if solver is None or not solver.is_users or _wants_rounding_level(context, state):
+    if solver is None or not solver.is_users:
         return False
     # A solve by the user's solver is dear, and this is the script's own answer.
     left, first = context.problem.layout.norms(state.point.residual, state.start.residual)
@@ -90,15 +95,15 @@ def _goal(context: Context, state: State) -> tuple[float, float]:
     tuning = context.problem.tuning
     if _wants_rounding_level(context, state):
         return 0.0, tuning.rounding.ulps
-    return tuning.accuracy.margin * context.request.tolerances.rtol, tuning.rounding.idle_ulps
+    return context.request.tolerances.rtol, tuning.rounding.idle_ulps
 
 
 def _wants_rounding_level(context: Context, state: State) -> bool:
     """Whether the problem is linear, and our solver may have left more than Newton's would."""
-    if context.plan.route is Route.CHEAP_JACOBIAN or not state.contractions:
+    solver = context.memory.selector.current
+    if solver is None or solver.is_entrywise:
         return False
-    is_linear = state.contractions[0] <= context.problem.tuning.root.linear
-    return is_linear and is_solved_exactly(context)
+    return is_linear(context, state) and is_solved_exactly(context)
 
 
 def _is_settled(context: Context, state: State) -> bool:

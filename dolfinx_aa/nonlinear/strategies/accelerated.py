@@ -102,13 +102,12 @@ class Accelerated(Strategy):
                 count, reason = self.memory.count.at_root(forecast, self.request, test.reason, size)
         except Breakdown:
             return unconfirmed, Event.UNCONFIRMED
-        contraction = forecast.steps[0].contraction
         if state.newton.norms.iteration == 0:
-            state = state._replace(contractions=(contraction,))
+            state = state._replace(contractions=(forecast.steps[0].contraction,))
         if reason is None:
             return state._replace(candidate=unconfirmed.candidate), Event.UNCONFIRMED
 
-        is_linear = state.newton.norms.iteration == 0 and contraction <= self.tuning.root.linear
+        is_linear = state.newton.norms.iteration == 0 and answer.is_linear(context, state)
         if is_linear and not self._is_linear and not forecast.rounding.step:
             self._is_linear = True
             if answer.is_solved_exactly(context):

@@ -30,7 +30,7 @@ class Refine(Strategy):
             if contraction is None:
                 return state, Event.FINISHED
             self._last_step = step
-            if contraction > self.tuning.newton.fast:
+            if contraction > self.tuning.newton.fast and not answer.is_linear(self.context, state):
                 step = newton_step.direction(self.context, point, must_be_exact=True).step
                 self._solver = self.memory.selector.current
         except Breakdown:
