@@ -10,6 +10,7 @@ import math
 from dolfinx_aa.codegen.graph import Graph
 
 COMPARISONS = {"<", "<=", ">", ">=", "==", "!="}
+CONDITIONS = COMPARISONS | {"&&", "||"}
 _TWO_SIDED = {"fmin", "fmax", "asin", "acos", "acosh", "atanh", "atan2"}  # no safe half-line
 _POSITIVE_DOMAIN = {"sqrt": 0, "log": 0, "pow": 0, "yn": 1}  # by the argument that it limits
 # These round differently from the C library's.
@@ -70,7 +71,7 @@ def relax(tape: Tape, outputs: list[int], graph: Graph) -> dict[int, int]:
 
 
 def _at_thresholds(tape: Tape, needed: list[int]) -> list[int]:
-    """The values that are compared, or that may come to the edge of a function's domain."""
+    """The values that are compared or truncated, or may come to the edge of a function's domain."""
     found: list[int] = []
     floors: dict[int, float] = {}
     geometric: set[int] = set()
@@ -81,7 +82,7 @@ def _at_thresholds(tape: Tape, needed: list[int]) -> list[int]:
         if op not in ("w", "c", "call", "div") and geometric.issuperset(args):
             geometric.add(n)
 
-        if name in COMPARISONS or name in _TWO_SIDED:
+        if name in COMPARISONS or name in _TWO_SIDED or name == "truncate":
             found += args
         elif name == "div":
             # Every kernel divides by its cell's determinant, which is never near zero.

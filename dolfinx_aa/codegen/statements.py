@@ -68,6 +68,7 @@ class Statements:
         """Opens the loop over groups of entities that read the same tables."""
         arrays = range(1 + len(self._signature.coefficients))
         return [
+            "#define TRUNCATE(lane, x) (double)(int32_t)x[lane]",
             *(f"const int32_t* map{m} = maps[{m}];" for m in self._widths),
             *(f"const double* array{a} = arrays[{a}];" for a in arrays),
             "for (; groups--; group += 6) {",
@@ -109,6 +110,8 @@ class Statements:
             return self._gather(node)
         if node.op == "neg":
             return f"-{args[0]}"
+        if node.op == "truncate":
+            return f"(vd)EACH(TRUNCATE, {args[0]})"
         if node.op == "call":
             return f"v_{node.data}({', '.join(args)})"
         if node.op in ("&&", "||"):

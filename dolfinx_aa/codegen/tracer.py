@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 from pycparser import CParser, c_ast
 
-from dolfinx_aa.codegen.exact import COMPARISONS, Tape, relax
+from dolfinx_aa.codegen.exact import CONDITIONS, Tape, relax
 from dolfinx_aa.codegen.graph import Graph, Level
+from dolfinx_aa.codegen.integers import Integers
 from dolfinx_aa.codegen.quadrature import Loop, Products, sum_over_points
 from dolfinx_aa.jit import Unsupported
 
-_TABLE = re.compile(r"static const (?:double|int) (\w+)((?:\[\d+\])+) =\s*(\{[^;]*\});")
+_TABLE = re.compile(r"static const (double|int) (\w+)((?:\[\d+\])+) =\s*(\{[^;]*\});")
 _INDEX_OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 _ENTITY_OFFSETS = {"entity_local_index": 0, "quadrature_permutation": 2}
-_CONDITIONS = COMPARISONS | {"&&", "||"}
+_INTEGER_TYPES = ("int", "bool")
 NODE_LIMIT = 200_000
 
 
@@ -41,6 +42,8 @@ class Trace:
     def __init__(self, body: str, stride: int = 1) -> None:
         self._stride = stride
         self._tape = Tape(NODE_LIMIT)
+        self._integers = Integers(self._tape)
+        self._types: dict[str, str] = {}
         self._columns: dict[int, np.ndarray] = {}
         self._direct: dict[int, int] = defaultdict(int)
         self._loops: dict[Loop, dict[int, Products]] = {}
@@ -71,11 +74,13 @@ class Trace:
                 self.entries[entry] = graph.add(self.entries.get(entry, graph.zero), total)
 
     def _take_table(self, match: re.Match[str]) -> str:
-        shape = [int(extent) for extent in re.findall(r"\d+", match[2])]
-        values = np.array(re.sub(r"[{},]", " ", match[3]).split(), dtype=float)
+        kind, name, extents, entries = match.groups()
+        shape = [int(extent) for extent in re.findall(r"\d+", extents)]
+        values = np.array(re.sub(r"[{},]", " ", entries).split(), dtype=float)
         if values.size != np.prod(shape):
             raise Unsupported("the kernel holds a partly filled table")
-        self._constants[match[1]] = values.reshape(shape)
+        self._constants[name] = values.reshape(shape)
+        self._types[name] = kind
         return ""
 
     def _run(self, statement: Any) -> None:
@@ -92,11 +97,16 @@ class Trace:
             raise Unsupported(f"the kernel holds a {type(statement).__name__} statement")
 
     def _declare(self, declaration: Any) -> None:
-        name = declaration.name
-        if not isinstance(declaration.type, c_ast.ArrayDecl):
-            self._variables[name, ()] = self._value(declaration.init) if declaration.init else 0
+        name, is_array = declaration.name, isinstance(declaration.type, c_ast.ArrayDecl)
+        scalar = declaration.type.type if is_array else declaration.type
+        self._types[name] = kind = " ".join(scalar.type.names)
+        if kind not in ("double", *_INTEGER_TYPES):
+            raise Unsupported(f"the kernel holds a variable of type {kind}")
+        if not is_array:
+            value = self._converted(declaration.init, kind) if declaration.init else 0
+            self._variables[name, ()] = value
             return
-        initial = [self._value(item) for item in declaration.init or ()]
+        initial = [self._converted(item, kind) for item in declaration.init or ()]
         for index in range(int(declaration.type.dim.value)):
             self._variables[name, (index,)] = initial[index] if index < len(initial) else 0
 
@@ -104,10 +114,10 @@ class Trace:
         tape = self._tape
         name, index = self._place(assignment.lvalue)
         if name != "A":
-            value = self._value(assignment.rvalue)
+            source = assignment.rvalue
             if assignment.op == "+=":
-                value = tape.add(self._variables[name, index], value)
-            self._variables[name, index] = value
+                source = c_ast.BinaryOp("+", assignment.lvalue, source)
+            self._variables[name, index] = self._converted(source, self._types[name])
         elif assignment.op != "+=":
             raise Unsupported("the kernel overwrites its element tensor")
         elif index[0] % self._stride:
@@ -156,9 +166,48 @@ class Trace:
             raise Unsupported("it indexes cell data at run time")
         return _INDEX_OPERATORS[expression.op](left, right)
 
+    def _converted(self, expression: Any, kind: str) -> int:
+        """The value that a variable of this C type takes from an expression."""
+        value = self._value(expression)
+        if kind == "double":
+            return value
+        if kind == "bool":
+            is_condition = self._tape.nodes[value].op in CONDITIONS
+            return value if is_condition else self._tape.node("!=", value, self._tape.zero)
+        if not self._is_integer(expression):
+            value = self._integers.truncated(value)
+        return self._integers.within_range(value)
+
+    def _is_integer(self, expression: Any) -> bool:
+        """Whether C gives an expression an integer type. All its math functions give doubles."""
+        if isinstance(expression, c_ast.Constant):
+            return expression.type == "int"
+        if isinstance(expression, c_ast.ID):
+            return self._types.get(expression.name) in _INTEGER_TYPES
+        if isinstance(expression, c_ast.ArrayRef):
+            return self._is_integer(expression.name)
+        if isinstance(expression, c_ast.UnaryOp):
+            return expression.op == "!" or self._is_integer(expression.expr)
+        if isinstance(expression, c_ast.TernaryOp):
+            return self._is_integer(expression.iftrue) and self._is_integer(expression.iffalse)
+        if isinstance(expression, c_ast.BinaryOp):
+            operands = expression.right, expression.left  # a long sum nests to the left
+            return expression.op in CONDITIONS or all(map(self._is_integer, operands))
+        return False
+
     def _value(self, expression: Any) -> int:
+        value = self._as_double(expression)
+        is_arithmetic = getattr(expression, "op", None) in ("+", "-", "*", "/")
+        if is_arithmetic and self._is_integer(expression):
+            return self._integers.truncated(value)  # not only quotients: an integer is never -0
+        return value
+
+    def _as_double(self, expression: Any) -> int:
+        """The value of an expression whose last operation is one on doubles."""
         tape = self._tape
         if isinstance(expression, c_ast.Constant):
+            if self._is_integer(expression):
+                return self._integers.literal(expression.value)
             return tape.number(float(expression.value))
         if isinstance(expression, (c_ast.ID, c_ast.ArrayRef)):
             return self._read(*self._place(expression))
@@ -180,7 +229,7 @@ class Trace:
     def _binary(self, expression: Any) -> int:
         tape, op = self._tape, expression.op
         a, b = self._value(expression.left), self._value(expression.right)
-        if op in _CONDITIONS:
+        if op in CONDITIONS:
             return tape.node(op, a, b)
         if op == "-":
             return tape.add(a, tape.negate(b))
