@@ -134,6 +134,12 @@ def packed_by(native: Any, integrals: Sequence[Any]) -> list[np.ndarray]:
     return found
 
 
+def pack_only_integral(form: Any) -> np.ndarray:
+    """The same for a form with one integral."""
+    (values,) = dolfinx.cpp.fem.pack_coefficients(form._cpp_object).values()
+    return np.asarray(values)
+
+
 def pack_constants(form: Any) -> np.ndarray:
     """The present values of a form's constants, end to end."""
     return np.asarray(dolfinx.cpp.fem.pack_constants(form._cpp_object))

@@ -76,6 +76,11 @@ class Sequential:
         return self._values
 
 
+def entries(matrix: Any) -> np.ndarray:
+    """A copy of the values in this rank's rows of an assembled matrix, in PETSc's order."""
+    return np.concatenate([Sequential(half).values() for half, _ in halves(matrix)])
+
+
 def holds_only_zeros(matrix: Any) -> bool:
     """Whether this rank's rows of an assembled AIJ matrix do; False for any other."""
     if not is_handled(matrix):

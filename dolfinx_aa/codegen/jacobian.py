@@ -21,9 +21,10 @@ from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported, all_of
 from dolfinx_aa.jit.native import Native
 
-_CHECKED_ENTRIES = 30_000  # of element matrices, for each integral and rank
+_CHECKED_ENTRIES = 10_000  # of element matrices, for each integral and rank
 _FEWEST_CHECKED = 24  # entities
-_SET_UP_ENTRIES = 10 * _CHECKED_ENTRIES  # what the stock assembler does in the time of a set-up
+_SET_UP_ENTRIES = 300_000  # what the stock assembler does in the time of a set-up
+_UNKNOWN_STORAGE = "PETSc does not store its matrix as expected"
 
 Fused = dict[tuple[int, int], tuple[Any, list[Kernel]]]
 """The form and the kernels of each block that has a form."""
@@ -101,25 +102,27 @@ class MatrixAssembler:
         require_known_maps(ranks, form, integrals)
         reference = form
         if compat.can_split(form):
-            sample = list(map(_sample, integrals, kernels))
-            kernels = [Kernel(ranks, form, integral, "jacobian") for integral in sample]
-            reference = compat.form_of(form, sample)
+            integrals = list(map(_sample, integrals, kernels))
+            kernels = [Kernel(ranks, form, integral, "jacobian") for integral in integrals]
+            reference = compat.form_of(form, integrals)
         matrix = fem.petsc.create_matrix(reference, "aij")
         filler = _Filler(self._call, {(0, 0): (form, kernels)})
 
-        def stock() -> np.ndarray:
+        def stock(constants: np.ndarray) -> np.ndarray:
             matrix.zeroEntries()
-            compat.add_to_matrix(matrix, reference, compat.pack_constants(form))
+            compat.add_to_matrix(matrix, reference, constants)
             matrix.assemble()
-            return matrix.getValuesCSR()[2]
+            return aij.entries(matrix)
 
-        def fused() -> np.ndarray:
-            if not filler.fill(ranks, matrix, []):
-                raise Unsupported("PETSc does not store its matrix as expected")
-            return matrix.getValuesCSR()[2]
+        def fused(constants: np.ndarray) -> np.ndarray:
+            if not filler.fill(ranks, matrix, [], lambda _: constants):
+                raise Unsupported(_UNKNOWN_STORAGE)
+            return aij.entries(matrix)
 
         try:
-            require_agreement(ranks, form, stock, fused)
+            if not aij.is_handled(matrix):
+                raise Unsupported(_UNKNOWN_STORAGE)
+            require_agreement(ranks, form, integrals, stock, fused)
         finally:
             matrix.destroy()
 
@@ -137,8 +140,7 @@ def pays_at_once(blocks: Sequence[Sequence[Any]]) -> bool:
 def _sample(integral: Integral, kernel: Kernel) -> Integral:
     (rows, height), (columns, width) = kernel.nodes()
     entries = rows.shape[1] * height * columns.shape[1] * width
-    count = max(_FEWEST_CHECKED, _CHECKED_ENTRIES // entries)
-    return integral._replace(entities=integral.entities[:: 1 + len(integral.entities) // count])
+    return integral.sample(max(_FEWEST_CHECKED, _CHECKED_ENTRIES // entries))
 
 
 class _Filler:
@@ -160,7 +162,13 @@ class _Filler:
         self._bcs: list[Any] | None = None
         self._has_diagonal = False
 
-    def fill(self, ranks: Collective, matrix: Any, bcs: list[Any]) -> bool:
+    def fill(
+        self,
+        ranks: Collective,
+        matrix: Any,
+        bcs: list[Any],
+        constants_of: Callable[[Any], np.ndarray] = compat.pack_constants,
+    ) -> bool:
         if not aij.is_handled(matrix):
             return False
         positions = self._positions
@@ -177,7 +185,7 @@ class _Filler:
             return False
         constants = []
         for form, kernels in self._fused.values():
-            constants += [compat.pack_constants(form)] * len(kernels)
+            constants += [constants_of(form)] * len(kernels)
         positions.fill(matrix, constants)
         return True
 

@@ -36,7 +36,7 @@ class Kernel:
     @known_dolfinx()
     def __init__(self, ranks: Collective, form: Any, integral: Integral, target: Target) -> None:
         self._ranks, self._native = ranks, (native := form._cpp_object)
-        if target in ("matrix", "diagonal"):  # these are not checked against the stock assembler
+        if target in ("matrix", "diagonal"):
             _require_plain(form, integral, target)
         self._entities, self._groups = _grouped(native, integral)
         self._cells = np.ascontiguousarray(self._entities[:, 0::2])
@@ -156,6 +156,8 @@ def _require_plain(form: Any, integral: Integral, target: Target) -> None:
         raise Unsupported("it couples neighbouring cells")
     if compat.couples_meshes(form):
         raise Unsupported("it couples several meshes")
+    if not compat.can_split(form):
+        raise Unsupported("it has too many coefficients to be checked on a sample")
     if form._cpp_object.function_spaces[0].element.needs_dof_transformations:
         raise Unsupported("its element needs DOF transformations")
 

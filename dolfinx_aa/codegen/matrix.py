@@ -3,39 +3,59 @@
 These only ever stand in for P, so they can change the iteration count and never the answer.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dolfinx_aa import compat
+from dolfinx_aa.codegen.check import Assembly, require_agreement
 from dolfinx_aa.codegen.emitter import SLICE, Target
 from dolfinx_aa.codegen.kernel import Kernel
+from dolfinx_aa.codegen.source import known_dolfinx
+from dolfinx_aa.codegen.spaces import dofs_on
+from dolfinx_aa.codegen.tensors import ElementMatrices
 from dolfinx_aa.codegen.vector import agreed_integrals
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported, all_of
 from dolfinx_aa.jit.native import Native
 
 _SORTED_ROWS = 512
+_CHECKED_ENTITIES = 100  # for each integral and rank
 
 
 class FusedForm:
     """All integrals of a bilinear form on one space, fused. Construction is collective.
 
     Raises:
-        Unsupported: Some integral cannot be fused.
+        Unsupported: Some integral cannot be fused, or the diagonal is not the stock assembler's.
+            The kernels of a "matrix" are checked by `FusedMatrix`, which has their pattern.
     """
 
     def __init__(self, ranks: Collective, form: Any, target: Target) -> None:
         self.form = form
-        integrals = agreed_integrals(ranks, form)
-        self.kernels = all_of(partial(Kernel, ranks, form, i, target) for i in integrals)
+        self.integrals = agreed_integrals(ranks, form)
+        self.kernels = all_of(partial(Kernel, ranks, form, i, target) for i in self.integrals)
+        if target == "diagonal":
+            self._check_diagonal(_Sample(ranks, self, target))
 
     def add_to(self, out: np.ndarray, *pattern: np.ndarray) -> None:
         """Add this rank's contributions to ``out``."""
         constants = compat.pack_constants(self.form)
         for kernel in self.kernels:
             kernel.add_to(out, constants, *pattern)
+
+    @staticmethod
+    def _check_diagonal(sample: "_Sample") -> None:
+        out = np.zeros(sample.rows.max(initial=0) + 1)
+
+        def fused(constants: np.ndarray) -> np.ndarray:
+            out[sample.rows] = 0.0
+            sample.add_to(out, constants)
+            return out[sample.rows]
+
+        sample.require_row_sums(np.equal, fused, np.float64)
 
 
 class FusedMatrix:
@@ -46,6 +66,9 @@ class FusedMatrix:
 
     Attributes:
         values: The entries, with zeros for padding.
+
+    Raises:
+        Unsupported: It is too large, or its entries are not the stock assembler's.
     """
 
     def __init__(self, ranks: Collective, fused: FusedForm) -> None:
@@ -80,6 +103,7 @@ class FusedMatrix:
         self._columns, self.values = np.zeros(ends[-1], np.int32), np.zeros(ends[-1], np.float32)
         self._call("fill", nodes, block, starts, neighbours, self._row_starts, self._columns)
         self._product = np.zeros(lengths.size, np.float32)
+        self._check(_Sample(ranks, fused, "matrix"))
 
     def assemble(self) -> None:
         """Assemble at the present state."""
@@ -95,3 +119,59 @@ class FusedMatrix:
         arrays = self._slice_starts, self._rows, self._columns, self.values, x, self._product
         self._call("multiply", len(self._slice_starts) - 1, *arrays)
         return self._product[: self.size]
+
+    def _check(self, sample: "_Sample") -> None:
+        """Compare the product with an irregular vector, in the sample's rows alone."""
+        lengths = self._lengths[sample.rows]
+        owners = np.repeat(np.arange(len(lengths)), lengths)
+        offsets = np.arange(len(owners)) - (np.cumsum(lengths) - lengths)[owners]
+        places = self._row_starts[sample.rows][owners] + SLICE * offsets
+        weights = np.cos(self._columns[places])
+
+        def fused(constants: np.ndarray) -> np.ndarray:
+            sample.add_to(self.values, constants, self._row_starts, self._offsets)
+            products = weights * self.values[places]
+            self.values[places] = 0.0
+            return np.bincount(owners, products, len(lengths))
+
+        sample.require_row_sums(lambda _, columns: np.cos(columns), fused, np.float32)
+
+
+class _Sample:
+    """A fused form on a few entities, beside the stock kernels. All is collective.
+
+    Attributes:
+        rows: The local rows that they add to, in order.
+    """
+
+    @known_dolfinx()
+    def __init__(self, ranks: Collective, fused: FusedForm, target: Target) -> None:
+        self._ranks, self._form = ranks, fused.form
+        self._integrals = [integral.sample(_CHECKED_ENTITIES) for integral in fused.integrals]
+        self._kernels = [Kernel(ranks, fused.form, i, target) for i in self._integrals]
+        self._stock = [ElementMatrices(fused.form, i) for i in self._integrals]
+        native = fused.form._cpp_object
+        self.rows = dofs_on(native.function_spaces[0], native.mesh, self._integrals)
+
+    def add_to(self, out: np.ndarray, constants: np.ndarray, *pattern: np.ndarray) -> None:
+        for kernel in self._kernels:
+            kernel.add_to(out, constants, *pattern)
+
+    def require_row_sums(
+        self,
+        weight: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        fused: Assembly,
+        precision: type[np.floating],
+    ) -> None:
+        """Raise `Unsupported` unless ``fused`` gives Σⱼ weight(i, j)·Aᵢⱼ for each of `rows`."""
+        weights = [weight(each.dofs[:, :, None], each.dofs[:, None, :]) for each in self._stock]
+        places = [np.searchsorted(self.rows, each.dofs.ravel()) for each in self._stock]
+
+        def stock(constants: np.ndarray) -> np.ndarray:
+            sums = np.zeros(len(self.rows))
+            for matrices, factors, rows in zip(self._stock, weights, places, strict=True):
+                terms = (factors * matrices(constants)).sum(axis=2)
+                sums += np.bincount(rows, terms.ravel(), len(sums))
+            return sums
+
+        require_agreement(self._ranks, self._form, self._integrals, stock, fused, precision)

@@ -34,6 +34,10 @@ class Integral(NamedTuple):
     pointer: int
     body: str
 
+    def sample(self, count: int) -> "Integral":
+        """The same on at most ``count`` of its entities, evenly spread."""
+        return self._replace(entities=self.entities[:: 1 + len(self.entities) // (count + 1)])
+
     def __str__(self) -> str:
         where = "" if self.tag < 0 else f" {self.tag}"
         return f"{self.kind.replace('_', ' ')} integral{where}"

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_aa import compat
+from dolfinx_aa.codegen.source import Integral
 
 
 def cells_on(mesh: Any, domain: Any, entities: np.ndarray) -> np.ndarray:
@@ -48,6 +49,25 @@ def on_cells(table: np.ndarray, cells: np.ndarray) -> np.ndarray:
     rows = np.full((len(flat), table.shape[1]), -1, np.int32)
     rows[flat >= 0] = table[flat[flat >= 0]]
     return rows.reshape(len(cells), cells.shape[1] * table.shape[1])
+
+
+def entity_dofs(space: Any, cells: np.ndarray) -> np.ndarray:
+    """The local degrees of freedom of each entity, given its cell on each side."""
+    nodes, block = on_cells(space.dofmap.map(), cells), space.dofmap.bs
+    dofs = nodes[:, :, None].astype(np.intp) * block + np.arange(block)
+    return dofs.reshape(len(cells), nodes.shape[1] * block)
+
+
+def dofs_on(space: Any, domain: Any, integrals: list[Integral]) -> np.ndarray:
+    """The local degrees of freedom that integrals over ``domain`` may touch, in order."""
+    nodes = space.dofmap.index_map
+    size = (nodes.size_local + nodes.num_ghosts) * space.dofmap.index_map_bs
+    if space.mesh is not domain:
+        return np.arange(size)
+    is_touched = np.zeros(size, bool)
+    for integral in integrals:
+        is_touched[entity_dofs(space, integral.entities[:, 0::2])] = True
+    return np.flatnonzero(is_touched)
 
 
 def signs_of(native: Any, space: Any) -> np.ndarray | None:

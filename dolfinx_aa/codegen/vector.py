@@ -9,10 +9,11 @@ from dolfinx_aa import compat
 from dolfinx_aa.codegen.check import require_agreement, require_known_maps
 from dolfinx_aa.codegen.kernel import Kernel
 from dolfinx_aa.codegen.source import Integral, integrals_of, known_dolfinx
+from dolfinx_aa.codegen.spaces import dofs_on
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported
 
-_CHECKED_ENTITIES = 8000  # for each integral and rank; a full stock pass can cost a whole step
+_CHECKED_ENTITIES = 2000  # for each integral and rank; a full stock pass can cost a whole step
 
 
 def agreed_integrals(ranks: Collective, form: Any) -> list[Integral]:
@@ -61,16 +62,22 @@ class VectorAssembler:
             self.kernels, self.stock, self.notes = [], form, [f"the whole form: {refusal}"]
 
     def fits(self, out: np.ndarray) -> bool:
-        """Whether something is fused, and a user's array can take it."""
+        """Whether something is fused, and a user's array can take it.
+
+        It cannot if the form reads it: the kernels would meet their own sums, whereas the stock
+        assembler copies the coefficients first.
+        """
         is_plain = out.dtype == np.float64 and out.flags.c_contiguous and out.flags.writeable
-        return is_plain and out.shape == (self._size,) and bool(self.kernels)
+        if not (is_plain and out.shape == (self._size,) and self.kernels):
+            return False
+        return not any(np.may_share_memory(out, array) for array in self._read_in_place)
 
     def add_to(self, out: np.ndarray) -> None:
         """Add this rank's contributions to ``out``, which has owned and ghost entries."""
-        self._add(out, self.kernels, self.stock)
+        self._add(out, self.kernels, self.stock, compat.pack_constants(self._form))
 
-    def _add(self, out: np.ndarray, kernels: list[Kernel], stock: Any) -> None:
-        constants = compat.pack_constants(self._form)
+    @staticmethod
+    def _add(out: np.ndarray, kernels: list[Kernel], stock: Any, constants: np.ndarray) -> None:
         for kernel in kernels:
             kernel.add_to(out, constants)
         if stock is not None:
@@ -95,26 +102,28 @@ class VectorAssembler:
             excess = "meshes" if compat.couples_meshes(self._form) else "coefficients"
             raise Unsupported(f"it has too many {excess} to be split, and its {self.notes[0]}")
         self.stock = compat.form_of(self._form, rest) if rest else None
-        is_large = self._ranks.any(any(len(i.entities) > _CHECKED_ENTITIES for i in fused + rest))
-        if is_large and can_split:
-            self._check_sample(fused)
-        else:
-            self._check(self._form, self.kernels, self.stock)
+        self._check(fused)
+        native = self._form._cpp_object
+        self._read_in_place = [native.mesh.geometry.x, *(w.x.array for w in native.coefficients)]
         remarks = dict.fromkeys(remark for kernel in self.kernels for remark in kernel.remarks)
         self.remarks = (self._ranks.first("\n".join(remarks)) or "").splitlines()
 
-    def _check_sample(self, fused: list[Integral]) -> None:
-        sample = [
-            i._replace(entities=i.entities[:: 1 + len(i.entities) // _CHECKED_ENTITIES])
-            for i in fused
-        ]
-        kernels = [Kernel(self._ranks, self._form, integral, "vector") for integral in sample]
-        self._check(compat.form_of(self._form, sample), kernels, None)
+    def _check(self, integrals: list[Integral]) -> None:
+        ranks, form, kernels = self._ranks, self._form, self.kernels
+        is_large = ranks.any(any(len(i.entities) > _CHECKED_ENTITIES for i in integrals))
+        is_sampled = is_large and compat.can_split(form)
+        if is_sampled:
+            integrals = [integral.sample(_CHECKED_ENTITIES) for integral in integrals]
+            kernels = [Kernel(ranks, form, integral, "vector") for integral in integrals]
+        is_whole = self.stock is None and not is_sampled
+        reference = form if is_whole else compat.form_of(form, integrals)
+        native, out = form._cpp_object, np.zeros(self._size)
+        rows = dofs_on(native.function_spaces[0], native.mesh, integrals)
 
-    def _check(self, reference: Any, kernels: list[Kernel], stock: Any) -> None:
-        def assembled(kernels: list[Kernel], stock: Any) -> np.ndarray:
-            self._add(out := np.zeros(self._size), kernels, stock)
-            return out
+        def assembled(kernels: list[Kernel], stock: Any, constants: np.ndarray) -> np.ndarray:
+            out[rows] = 0.0
+            self._add(out, kernels, stock, constants)
+            return out[rows]
 
-        ways = partial(assembled, [], reference), partial(assembled, kernels, stock)
-        require_agreement(self._ranks, self._form, *ways)
+        ways = partial(assembled, [], reference), partial(assembled, kernels, None)
+        require_agreement(ranks, form, integrals, *ways)

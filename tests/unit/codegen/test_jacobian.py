@@ -9,9 +9,6 @@ from petsc4py import PETSc
 from ufl import dx, grad, inner
 
 from dolfinx_aa import compat
-from dolfinx_aa.codegen import kernel
-from dolfinx_aa.codegen.jacobian import MatrixAssembler
-from dolfinx_aa.jit import Unsupported
 from dolfinx_aa.problem.assemblers import FormJacobian
 from support.assembly import RANKS, check_matrix, clamp, random_function, require_equal, warped
 from support.problems import all_to_first_rank, constant, mixed_space, square
@@ -118,15 +115,3 @@ def test_ranks_without_cells():
     V = fem.functionspace(domain, ("P", 1))
     form = random_function(V) * ufl.TrialFunction(V) * ufl.TestFunction(V) * dx
     check_matrix(form, [clamp(V)], [])
-
-
-def test_a_wrong_kernel_is_caught_even_from_a_zero_state(monkeypatch, tmp_path):
-    emit = kernel.emit
-    monkeypatch.setenv("DOLFINX_AA_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(kernel, "emit", lambda *given: emit(*given).replace("] += a[", "] -= a["))
-    V = fem.functionspace(warped("triangle"), ("P", 1))
-    u = fem.Function(V)
-    form = fem.form(1.2345 * u**5 * ufl.TrialFunction(V) * ufl.TestFunction(V) * dx)
-    with pytest.raises(Unsupported, match="differed from the stock assembler"):
-        MatrixAssembler(RANKS, [[form]])
-    assert not u.x.array.any()

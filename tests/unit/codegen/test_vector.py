@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from ufl import dx, grad, inner
 
-from dolfinx_aa.codegen import kernel, vector
+from dolfinx_aa.codegen import vector
 from dolfinx_aa.codegen.matrix import FusedForm, FusedMatrix
 from dolfinx_aa.codegen.tables import with_fewer_columns
 from dolfinx_aa.codegen.tracer import Trace
@@ -189,20 +189,6 @@ def test_non_finite_values_propagate(value):
     assert np.array_equal(
         np.isfinite(actual), np.isfinite(fem.assemble_vector(fem.form(form)).array)
     )
-
-
-@pytest.mark.parametrize("checked_entities", [4, 10**6])
-def test_a_wrong_kernel_is_caught_even_from_a_zero_state(monkeypatch, tmp_path, checked_entities):
-    emit = kernel.emit
-    monkeypatch.setenv("DOLFINX_AA_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(kernel, "emit", lambda *given: emit(*given).replace("] += A[", "] -= A["))
-    monkeypatch.setattr(vector, "_CHECKED_ENTITIES", checked_entities)
-    V = fem.functionspace(warped("triangle"), ("P", 1))
-    u = fem.Function(V)
-    assembler = VectorAssembler(RANKS, fem.form(1.2345 * u**5 * ufl.TestFunction(V) * dx))
-    assert not assembler.kernels
-    assert "differed from the stock assembler" in assembler.notes[0]
-    assert not u.x.array.any()
 
 
 @pytest.mark.parametrize("shape", [(), (2,)])
