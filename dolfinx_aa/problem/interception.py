@@ -99,13 +99,16 @@ class Interception:
 
     def _to_blocks(self, b: Any, forms: Any, owned: Any, ghosts: Any) -> None:
         """A block vector has the owned entries of all blocks, and then all their ghosts."""
+        blocks = []
+        for k, form in enumerate(forms):  # all before b changes, since a later form may read it
+            size = owned[k + 1] - owned[k] + ghosts[k + 1] - ghosts[k]
+            blocks.append(np.zeros(size, PETSc.ScalarType))
+            fem.assemble_vector(blocks[k], form)
         with b.localForm() as local:
-            for k, form in enumerate(forms):
-                own = local.array_w[owned[k] : owned[k + 1]]
-                others = local.array_w[ghosts[k] : ghosts[k + 1]]
-                fem.assemble_vector(block := np.zeros(own.size + others.size, own.dtype), form)
-                own += block[: own.size]
-                others += block[own.size :]
+            for k, block in enumerate(blocks):
+                size = owned[k + 1] - owned[k]
+                local.array_w[owned[k] : owned[k + 1]] += block[:size]
+                local.array_w[ghosts[k] : ghosts[k + 1]] += block[size:]
 
     def _add(self, out: np.ndarray, form: Any) -> bool:
         assembler = self._find(self._vectors, [[form]]) if isinstance(form, fem.Form) else None

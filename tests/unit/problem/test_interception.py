@@ -1,5 +1,7 @@
 """Assembly inside a user's callback is fused, and gives what DOLFINx would have given."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -8,10 +10,14 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 from dolfinx.fem.petsc import assemble_matrix, assemble_vector
+from petsc4py import PETSc
 
 import dolfinx_aa
 from dolfinx_aa import compat
+from dolfinx_aa.problem.interception import Interception
+from dolfinx_aa.problem.layout import Layout
 from support import problems
+from support.assembly import RANKS, random_function, warped
 from support.drivers import LU, assert_same_answer, march, needs_snes_problem, reference
 from support.problems import blocked_flow
 
@@ -21,7 +27,8 @@ COMM = MPI.COMM_WORLD
 
 def global_state():
     tables = assemble_vector, assemble_matrix, fem.assemble_vector
-    return [dict(table.registry) for table in tables], dict(vars(petsc))
+    functions = {name: value for name, value in vars(petsc).items() if callable(value)}
+    return [dict(table.registry) for table in tables], functions
 
 
 def solved(kind, build=problems.moving_boundary_values):
@@ -90,6 +97,42 @@ def test_data_that_the_user_has_packed_is_used_as_given():
     if not hasattr(fem, "pack_coefficients"):
         pytest.skip("DOLFINx 0.10 on")
     assert solved(kind, problems.diffusion)[0].result.evaluator == "fused"
+
+
+def assemble_in_place(kind, call):
+    """Three sweeps, in each of which both forms read the Function that they are added to."""
+    domain = warped("interval")
+    V = fem.functionspace(domain, ("P", 1))
+    s = random_function(fem.functionspace(domain, ("P", 1, (2,))) if kind == "block" else V)
+    other = random_function(V, 1)
+    read = s[0] if kind == "block" else s
+    forms = fem.form([w**2 * read * ufl.TestFunction(V) * ufl.dx for w in (read, other)])
+    if kind == "array":
+        sweep = partial(fem.assemble_vector, s.x.array[:], forms[0])
+    elif kind == "vector":
+        sweep = partial(assemble_vector, s.x.petsc_vec, forms[0])
+    elif kind == "nest":
+        nest = PETSc.Vec().createNest([s.x.petsc_vec, other.x.petsc_vec], comm=COMM)
+        sweep = partial(assemble_vector, nest, forms)
+    else:
+        s.x.petsc_vec.setAttr("_blocks", petsc.create_vector([V, V], "mpi").getAttr("_blocks"))
+        sweep = partial(assemble_vector, s.x.petsc_vec, forms)
+    for _ in range(3):
+        call(sweep)
+    return np.append(s.x.array, other.x.array)
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["array", "vector", *(pytest.param(k, marks=needs_snes_problem) for k in ("nest", "block"))],
+)
+def test_assembly_into_a_function_that_the_form_reads(kind):
+    layout = Layout(RANKS, [], 0, float)
+    layout.may_compile = True
+    interception = Interception(layout)
+    actual = assemble_in_place(kind, interception.residual)
+    assert interception.assemblers and all(each.kernels for each in interception.assemblers)
+    np.testing.assert_allclose(actual, assemble_in_place(kind, lambda sweep: sweep()), rtol=1e-13)
 
 
 def test_a_form_that_one_rank_assembles_alone_hangs_nothing():
