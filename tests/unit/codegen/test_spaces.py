@@ -11,7 +11,15 @@ from dolfinx_aa import compat
 from dolfinx_aa.codegen import emitter
 from dolfinx_aa.codegen.jacobian import MatrixAssembler
 from dolfinx_aa.jit import Unsupported, compiler
-from support.assembly import RANKS, check_matrix, check_vector, clamp, random_function, warped
+from support.assembly import (
+    RANKS,
+    check_matrix,
+    check_vector,
+    clamp,
+    compiled,
+    random_function,
+    warped,
+)
 from support.problems import constant, mixed_space
 
 pytestmark = pytest.mark.real
@@ -64,7 +72,7 @@ def test_two_submeshes_and_their_joint():
     beyond = (1 + b("+")) * ufl.avg(b) * ufl.avg(q) * joint
     check_vector(beyond, entity_maps=maps)
     with pytest.raises(Unsupported, match="cells that its spaces lack"):
-        MatrixAssembler(RANKS, [[fem.form(ufl.derivative(beyond, b), entity_maps=maps)]])
+        MatrixAssembler(RANKS, [[compiled(ufl.derivative(beyond, b), entity_maps=maps)]])
 
 
 def test_a_space_on_the_boundary():
