@@ -26,7 +26,8 @@ class ElementMatrices:
         self.dofs = entity_dofs(native.function_spaces[0], cells)
         self._part = compat.form_of(form, [integral])
         self._tabulate = _TABULATE_TENSOR(integral.pointer)
-        self._coordinates = native.mesh.geometry.x[compat.geometry_dofmap(native.mesh)[cells]]
+        nodes = compat.geometry_dofmap(native.mesh)[cells]
+        self._coordinates = np.ascontiguousarray(native.mesh.geometry.x[nodes])
         self._facets = np.ascontiguousarray(facets, np.intc)
         self._permutations = np.zeros(cells.shape, np.uint8)
         if native.needs_facet_permutations and integral.kind != "cell":

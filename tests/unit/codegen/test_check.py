@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from ufl import conditional, dx, grad, inner
@@ -132,6 +132,19 @@ def test_a_diagonal_across_facets_is_the_stock_one_or_refused(family):
         return
     with pytest.raises(Unsupported, match="differed"):  # both sides add to a shared unknown
         fuse("diagonal", residual, u)
+
+
+@pytest.mark.parametrize("target", ["diagonal", "matrix"])
+def test_a_sample_with_no_coefficients_and_no_entities_on_some_ranks(mistranslate, target):
+    V = fem.functionspace(warped("interval"), ("P", 1))
+    u, v = fem.Function(V), ufl.TestFunction(V)
+    cells = np.arange(int(RANKS.rank == 0), dtype=np.int32)
+    tagged = dx(V.mesh, subdomain_data=mesh.meshtags(V.mesh, 1, cells, 1))
+    residual = MARK * u * v * tagged(1) + 2 * u * v * tagged(2)
+    fuse(target, residual, u)
+    mistranslate()
+    with pytest.raises(Unsupported, match="differed"):
+        fuse(target, residual, u)
 
 
 def test_an_interrupt_at_any_line_leaves_the_users_values():
