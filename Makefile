@@ -4,13 +4,16 @@ RANGE ?= -n 5 HEAD
 BASE ?= HEAD~1
 HEAD ?= HEAD
 
-.PHONY: demo test lint env history regressions
+.PHONY: demo test test-project lint env history regressions
 
 demo:
 	@$(RUN) python -m benchmarks.demo
 
 test:
-	$(RUN) ci/test-plugin --project
+	$(RUN) ci/test-plugin
+
+test-project:
+	$(RUN) python -m pytest -q -p no:cacheprovider -n 2 --dist worksteal tests/project
 
 lint:
 	$(RUN) python -m ruff check .

@@ -18,7 +18,8 @@ os.environ.setdefault("DOLFINX_AA_REPRODUCIBLE", "1")
 os.environ.setdefault("SCOTCH_PTHREAD_NUMBER", "1")
 # Tests start more ranks than there are cores, so MPICH must not spin while it waits.
 os.environ.setdefault("MPIR_CVAR_ENABLE_HEAVY_YIELD", "1")
-# By default FFCx waits only 10 s for another test process that is compiling the same form.
+# Meshes are so small that FFCx's kernels take longer to optimise than to run. And by default it
+# waits only 10 s for another test process that is compiling the same form.
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).with_name("config"))
 
 # Every rank must draw the same examples.

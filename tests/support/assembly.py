@@ -35,13 +35,8 @@ def random_function(V, seed=0):
     return function
 
 
-def compiled(form, **keywords):
-    """On meshes this small, optimising the stock kernel takes longer than running it."""
-    return fem.form(form, jit_options={"cffi_extra_compile_args": ["-O0", "-g0"]}, **keywords)
-
-
 def check_vector(form, stock_because=None, **keywords):
-    form = compiled(form, **keywords)
+    form = fem.form(form, **keywords)
     assembler = VectorAssembler(RANKS, form)
     assert (
         [stock_because in note for note in assembler.notes] == [True]
@@ -75,7 +70,7 @@ def require_equal(actual, expected):
 
 def check_matrix(form, *lists_of_bcs, kind=None, **keywords):
     """Assemble one matrix again and again, at a new state and with each list of conditions."""
-    form = compiled(form, **keywords)
+    form = fem.form(form, **keywords)
     blocks = form if isinstance(form, list) else [[form]]
     assembler = MatrixAssembler(RANKS, blocks)
     actual, expected = (fem.petsc.create_matrix(form, kind) for _ in range(2))

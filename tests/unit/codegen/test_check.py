@@ -18,7 +18,7 @@ from dolfinx_aa.codegen.jacobian import MatrixAssembler
 from dolfinx_aa.codegen.matrix import FusedForm, FusedMatrix
 from dolfinx_aa.codegen.vector import VectorAssembler, agreed_integrals
 from dolfinx_aa.jit import Unsupported
-from support.assembly import RANKS, compiled, random_function, warped
+from support.assembly import RANKS, random_function, warped
 from support.problems import constant
 
 pytestmark = pytest.mark.real
@@ -29,10 +29,10 @@ MARK = 1.2345
 def fuse(target, residual, u):
     """Set up one kind of kernel, which raises `Unsupported` if its check fails."""
     if target == "vector":
-        if notes := VectorAssembler(RANKS, compiled(residual)).notes:
+        if notes := VectorAssembler(RANKS, fem.form(residual)).notes:
             raise Unsupported(notes[0])
         return
-    form = compiled(ufl.derivative(residual, u))
+    form = fem.form(ufl.derivative(residual, u))
     if target == "jacobian":
         MatrixAssembler(RANKS, [[form]])
     elif target == "diagonal":
@@ -81,7 +81,7 @@ def test_a_fault_is_found_wherever_its_term_hides():
     hiding += [conditional(f < -2, 1.0, 0.0)]
     faults = constant(V.mesh, np.full(len(hiding), 0.5))
     integrand = 1 + sum(faults[k] * term for k, term in enumerate(hiding))
-    form = compiled(integrand * v * dx(degree=2))
+    form = fem.form(integrand * v * dx(degree=2))
     integrals = agreed_integrals(RANKS, form)
 
     def assembler(factors):
@@ -151,7 +151,7 @@ def test_an_interrupt_at_any_line_leaves_the_users_values():
     V = fem.functionspace(warped("interval"), ("P", 1))
     u, f, c = random_function(V), random_function(V, 1), constant(V.mesh, 0.0)
     f.x.array[:2] = np.nan, -0.0
-    form = compiled(c * u * f * ufl.TestFunction(V) * dx)
+    form = fem.form(c * u * f * ufl.TestFunction(V) * dx)
     given = inputs.Inputs(form, agreed_integrals(RANKS, form))
     state = [np.ones_like(values) for values in given.present]
 

@@ -42,7 +42,8 @@ OPERATIONS = [
 
 def both(form):
     """Functions that assemble with the stock kernel and with the fused one."""
-    assembler = VectorAssembler(RANKS, form := fem.form(form))
+    form = fem.form(form, jit_options={"cffi_extra_compile_args": ["-O2", "-g0"]})  # as users do
+    assembler = VectorAssembler(RANKS, form)
     assert assembler.kernels and not assembler.notes, assembler.notes
 
     def fused():

@@ -14,7 +14,6 @@ from support.assembly import (
     RANKS,
     check_matrix,
     clamp,
-    compiled,
     random_function,
     require_equal,
     warped,
@@ -29,7 +28,7 @@ needs_blocks = pytest.mark.skipif(compat.VERSION < (0, 10), reason="blocks have 
 def test_a_first_assembly_is_fused_only_on_a_large_mesh(n, is_fused):
     V = fem.functionspace(square(n), ("P", 1))
     u, bcs = random_function(V), [clamp(V)]
-    form = compiled(ufl.derivative((1 + u**2) * inner(grad(u), grad(ufl.TestFunction(V))) * dx, u))
+    form = fem.form(ufl.derivative((1 + u**2) * inner(grad(u), grad(ufl.TestFunction(V))) * dx, u))
     jacobian, actual = FormJacobian(RANKS, [[form]]), fem.petsc.create_matrix(form)
     assert jacobian.assemble(actual, bcs) == is_fused
     assert is_fused or jacobian.assemble(actual, bcs)
@@ -85,8 +84,8 @@ def test_other_matrices():
     second.scale(2.0)
     assert assembler.assemble(RANKS, second, [clamp(V)])
     require_equal(second, first)
-    assert not assembler.assemble(RANKS, fem.petsc.create_matrix(compiled(J[0][0]), "baij"), [])
-    too_sparse = fem.petsc.create_matrix(compiled(J[0][0]))
+    assert not assembler.assemble(RANKS, fem.petsc.create_matrix(fem.form(J[0][0]), "baij"), [])
+    too_sparse = fem.petsc.create_matrix(fem.form(J[0][0]))
     too_sparse.setValue(0, 0, 1.0, PETSc.InsertMode.ADD)
     too_sparse.assemble()
     assert not assembler.assemble(RANKS, too_sparse, [])
@@ -95,7 +94,7 @@ def test_other_matrices():
 @pytest.mark.parametrize("kind", ["sor", "pbjacobi", "bjacobi"])
 def test_preconditioners_see_new_values(kind):
     V, J = two_fields()
-    form, bcs = compiled(J[0][0]), [clamp(V)]
+    form, bcs = fem.form(J[0][0]), [clamp(V)]
     assembler, actual, expected = check_matrix(form, bcs)
     solvers = [PETSc.PC().create(RANKS.comm) for _ in range(2)]
     b, x = actual.createVecs()

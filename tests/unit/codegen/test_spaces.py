@@ -16,7 +16,6 @@ from support.assembly import (
     check_matrix,
     check_vector,
     clamp,
-    compiled,
     random_function,
     warped,
 )
@@ -72,7 +71,7 @@ def test_two_submeshes_and_their_joint():
     beyond = (1 + b("+")) * ufl.avg(b) * ufl.avg(q) * joint
     check_vector(beyond, entity_maps=maps)
     with pytest.raises(Unsupported, match="cells that its spaces lack"):
-        MatrixAssembler(RANKS, [[compiled(ufl.derivative(beyond, b), entity_maps=maps)]])
+        MatrixAssembler(RANKS, [[fem.form(ufl.derivative(beyond, b), entity_maps=maps)]])
 
 
 def test_a_space_on_the_boundary():

@@ -16,7 +16,7 @@ from dolfinx_aa.codegen.matrix import FusedForm, FusedMatrix
 from dolfinx_aa.codegen.tables import with_fewer_columns
 from dolfinx_aa.codegen.tracer import Trace
 from dolfinx_aa.codegen.vector import VectorAssembler
-from support.assembly import RANKS, check_vector, compiled, random_function, warped
+from support.assembly import RANKS, check_vector, random_function, warped
 from support.problems import all_to_first_rank, constant, mixed_space
 
 pytestmark = pytest.mark.real
@@ -58,7 +58,7 @@ def test_linear_derivatives_are_read_from_one_column_a_dimension(cell):
     form = ufl.exp(-inner(grad(u), grad(u)) / 99) * inner(grad(u), grad(v)) * dx(degree=8)
     check_vector(form)
 
-    (integral,) = vector.agreed_integrals(RANKS, compiled(form))
+    (integral,) = vector.agreed_integrals(RANKS, fem.form(form))
     trace = Trace(integral.body)
     entries = with_fewer_columns(trace.graph, trace.entries, trace.columns)
     read = [trace.graph.nodes[n] for n in trace.graph.needed_for(list(entries.values()))]
@@ -89,7 +89,7 @@ def test_hyperbolic_functions_keep_their_digits_at_every_size():
     values = u.x.array.reshape(-1, 3)
     values[:] = np.resize(np.column_stack([sizes, -sizes]), (len(values), 1))
     terms = ufl.as_vector([getattr(ufl, name)(u[k]) for k, name in enumerate(names)])
-    assembler = VectorAssembler(RANKS, compiled(inner(terms, ufl.TestFunction(V)) * dx))
+    assembler = VectorAssembler(RANKS, fem.form(inner(terms, ufl.TestFunction(V)) * dx))
     out = np.zeros_like(values)
     assembler.add_to(out.ravel())
     assert assembler.kernels
@@ -157,7 +157,7 @@ def test_curved_cells():
         MPI.COMM_WORLD, cells, x=nodes[: 6 * len(cells)], e=element, partitioner=all_to_first_rank
     )
     V = fem.functionspace(domain, ("P", 2))
-    form = compiled(inner(grad(random_function(V)), grad(ufl.TestFunction(V))) * dx)
+    form = fem.form(inner(grad(random_function(V)), grad(ufl.TestFunction(V))) * dx)
     assembler, actual = VectorAssembler(RANKS, form), np.zeros(6 * len(V.dofmap.list))
     assembler.add_to(actual)
     assert not assembler.notes
@@ -190,7 +190,7 @@ def test_non_finite_values_propagate(value):
     actual = np.zeros(u.x.array.size)
     assembler.add_to(actual)
     assert np.array_equal(
-        np.isfinite(actual), np.isfinite(fem.assemble_vector(compiled(form)).array)
+        np.isfinite(actual), np.isfinite(fem.assemble_vector(fem.form(form)).array)
     )
 
 
@@ -199,9 +199,9 @@ def test_jacobian_and_its_diagonal(shape):
     V = fem.functionspace(warped("triangle"), ("P", 2, shape))
     u, v = random_function(V), ufl.TestFunction(V)
     residual = (1 + inner(u, u)) * inner(grad(u), grad(v)) * dx + inner(u, u) * inner(u, v) * ufl.ds
-    form = compiled(ufl.derivative(residual, u))
+    form = fem.form(ufl.derivative(residual, u))
     x = random_function(V, 2)
-    product = fem.assemble_vector(compiled(ufl.derivative(residual, u, x))).array
+    product = fem.assemble_vector(fem.form(ufl.derivative(residual, u, x))).array
     fused = FusedMatrix(RANKS, FusedForm(RANKS, form, "matrix"))
     stock, block = fem.assemble_matrix(form), V.dofmap.bs
     rows = np.repeat(np.arange(len(stock.indptr) - 1), np.diff(stock.indptr))
