@@ -7,8 +7,8 @@ together.
 """
 
 import os
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from dolfinx_aa.jit.background import Workers
 
 _active: ContextVar["Schedule | None"] = ContextVar("schedule", default=None)
+_at_once: ContextVar[bool] = ContextVar("compiling at once", default=False)
 
 
 class _Process:
@@ -42,6 +43,7 @@ class Schedule:
     """
 
     def __init__(self, ranks: Collective, is_immediate: bool) -> None:
+        is_immediate = is_immediate or _at_once.get()
         self._ranks, self._is_immediate = ranks, is_immediate
         self._wishes: dict[str, Callable[[], object]] = {}
         self._in_sight, self.refusals, self._is_due = 0.0, 0, False
@@ -141,6 +143,16 @@ class Schedule:
                 _Process.workers = _Process.workers or Workers(self._free_cores)
                 _Process.workers.submit(self._wishes[name])
                 _Process.submitted.add(name)
+
+
+@contextmanager
+def compiling_at_once() -> Iterator[None]:
+    """Make a solver whose first solve is in this block wait for the compiler. Collective."""
+    token = _at_once.set(True)
+    try:
+        yield
+    finally:
+        _at_once.reset(token)
 
 
 def active() -> Schedule | None:
