@@ -24,6 +24,7 @@ dependencies:
   - tabulate
   - tqdm
   # From here on, ci/with-env leaves everything out for older versions of DOLFINx.
+  - dolfinx_mpc=0.11
   - festim=2.1
   - scifem
   - pip:

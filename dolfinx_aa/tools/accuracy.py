@@ -8,11 +8,13 @@ import numpy as np
 
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.problem.layout import Layout
+from dolfinx_aa.tools.unknowns import Unknowns
 
 AGREEMENT = 1e-8  # answers this close are not looked into
 _ROUNDINGS = 1000  # a number within this many roundings of zero may be zero
 _TIGHTER = 0.01  # the tighter solve ends when its step is this share of the difference
 _TIGHTER_ITERATIONS = 25
+_VECTOR = "x"  # the one field of a SNES that shows no Function
 
 
 @dataclass
@@ -59,29 +61,30 @@ def scales(fields: dict[str, Field]) -> dict[str, tuple[float, bool]]:
     return found
 
 
+def is_finite(ranks: Collective, values: np.ndarray) -> bool:
+    """Whether they are so on all ranks."""
+    return not ranks.any(not np.isfinite(values).all())
+
+
 class Gauge:
     """Measures the unknowns of one solve into a site's fields. Collective."""
 
-    def __init__(self, ranks: Collective, unknowns: list[Any], fields: dict[str, Field]) -> None:
-        self._ranks, self._unknowns, self._all = ranks, unknowns, fields
-        size = sum(u.x.index_map.size_local * u.x.block_size for u in unknowns)
-        self._layout = Layout(ranks, unknowns, size, unknowns[0].x.array.dtype)
+    def __init__(self, ranks: Collective, unknowns: Unknowns, fields: dict[str, Field]) -> None:
+        self._ranks, self._all = ranks, fields
+        self._unknowns, functions = unknowns, unknowns.functions
+        values = unknowns.values()
+        self._layout = Layout(ranks, functions, values.size, values.dtype)
         self._names: list[str] = []
         for each in self._layout.fields:
             name = f"{each.name} ({each.function})" if each.name in self._names else each.name
             self._names.append(name)
-            is_component = _is_component(unknowns[each.function].function_space, each.space)
+            is_component = _is_component(functions[each.function].function_space, each.space)
             vector = name.rsplit("[", 1)[0] if is_component else name
             fields.setdefault(name, Field(vector, self._layout.eps))
+        if not functions:
+            self._names.append(_VECTOR)
+            fields.setdefault(_VECTOR, Field(_VECTOR, self._layout.eps))
         self._fields = [fields[name] for name in self._names]
-
-    def values(self) -> np.ndarray:
-        """A copy of the unknowns' owned entries."""
-        return self._layout.owned([u.x.array for u in self._unknowns])
-
-    def is_finite(self, values: np.ndarray) -> bool:
-        """Whether they are so on all ranks."""
-        return not self._ranks.any(not np.isfinite(values).all())
 
     def differences(self, incoming: Any, newton: Any, ours: Any) -> dict[str, float]:
         """Record two converged answers, and return their absolute difference in each field."""
@@ -100,7 +103,7 @@ class Gauge:
         (gaps,), previous = self._largest(ours - newton), newton
         known = [(field.error, field.newton_error) for field in self._fields]
         for _ in range(_TIGHTER_ITERATIONS):
-            if not (iterate() and self.is_finite(root := self.values())):
+            if not (iterate() and is_finite(self._ranks, root := self._unknowns.values())):
                 break
             steps, *errors = self._largest(root - previous, ours - root, newton - root)
             for field, old, *new in zip(self._fields, known, *errors, strict=True):

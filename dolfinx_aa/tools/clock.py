@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from time import perf_counter
+from time import perf_counter, process_time
 from typing import Any
 
 import dolfinx.jit
@@ -40,23 +40,35 @@ class Stopwatch:
     Attributes:
         wall: All their time.
         compiling: The part of it spent on FFCx and on the plug-in's compiler.
+        processor: The time for which this process ran in them.
     """
 
     def __init__(self) -> None:
-        self.wall = self.compiling = 0.0
+        self.wall = self.compiling = self.processor = 0.0
 
     def __enter__(self) -> "Stopwatch":
-        self._began = perf_counter(), _Ffcx.seconds + seconds_waited()
+        self._began = perf_counter(), _Ffcx.seconds + seconds_waited(), process_time()
         return self
 
     def __exit__(self, *_: object) -> None:
         self.wall += perf_counter() - self._began[0]
         self.compiling += _Ffcx.seconds + seconds_waited() - self._began[1]
+        self.processor += process_time() - self._began[2]
 
     @property
     def seconds(self) -> float:
         """This rank's time without compilation."""
         return self.wall - self.compiling
+
+    def extend_to(self, seconds: float) -> None:
+        """Make `seconds` at least this, as if by more work."""
+        missing = max(seconds - self.seconds, 0.0)
+        self.wall += missing
+        self.processor += missing
+
+    def idle(self, ranks: Collective) -> float:
+        """The longest that a rank was without a processor, less the wait for compilers."""
+        return max(ranks.max(self.wall - self.processor) - ranks.max(self.compiling), 0.0)
 
     def slowest(self, ranks: Collective) -> tuple[float, float]:
         """The time without compilation, and that of compilation. All wait while one compiles."""

@@ -8,6 +8,7 @@ from dolfinx_aa.tools.clock import Stopwatch
 from dolfinx_aa.tools.database import scratch_database
 from dolfinx_aa.tools.settings import carry_null_spaces, null_spaces
 from dolfinx_aa.tools.twin import Equations, Twin
+from dolfinx_aa.tools.unknowns import Unknowns
 
 SETTERS = "setF", "setJ", "setP", "set_form", "set_update", "set_convergence_check"
 _SETTINGS = (
@@ -34,15 +35,13 @@ class NewtonTwin(Twin):
         self._solver: Any = None
 
     def solve(
-        self, newton: Any, unknowns: list[Any], building: Stopwatch, clock: Stopwatch
+        self, newton: Any, unknowns: Unknowns, building: Stopwatch, clock: Stopwatch
     ) -> Result:
         equations = self.equations(newton, unknowns)
         if self._solver is None:
             # As any NewtonSolver does, it overwrites the database's choice of linear solver.
             with scratch_database({}), building:
-                self._solver = AndersonImplicitizedSolver(
-                    self._comm, self._problem, reproducible=True
-                )
+                self._solver = AndersonImplicitizedSolver(self._comm, self._problem)
         solver = self._solver
         solver.report = False
         for name in _SETTINGS:
@@ -54,7 +53,7 @@ class NewtonTwin(Twin):
             carry_null_spaces(equations.matrices[0], matrix)
         ksp = solver.krylov_solver
         with self._following(equations.ksp, ksp, ksp), clock:
-            solver.solve(*unknowns)
+            solver.solve(*unknowns.functions)
         return solver.result
 
     def _apply_setters(self, equations: Equations) -> None:
@@ -68,8 +67,8 @@ class NewtonTwin(Twin):
             getattr(self._solver, name)(*new[name])
         self._applied |= new
 
-    def equations(self, newton: Any, unknowns: list[Any]) -> Equations:
-        calls, (u,) = self._calls, unknowns
+    def equations(self, newton: Any, unknowns: Unknowns) -> Equations:
+        calls, (u,) = self._calls, unknowns.functions
         x, (assemble, b), matrix = u.x.petsc_vec, calls["setF"], calls["setJ"][1]
 
         def residual() -> Any:

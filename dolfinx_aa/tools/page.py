@@ -16,9 +16,9 @@ h1 { font-size: 32px; line-height: 1.2; margin: 0 0 8px }
 h2 { font-size: 18px; margin: 0 }
 section { border-top: 1px solid #d5dae1; margin-top: 24px; padding-top: 20px }
 .aside, figure text { color: #566070; fill: #566070; font-size: 13px }
-.switch, .keep { padding: 10px 14px; border-left: 4px solid }
+.switch, .keep, .caution { padding: 10px 14px; border-left: 4px solid }
 .switch { background: #e9f5ee; border-color: #1d7a46 }
-.keep { background: #fbf3e4; border-color: #a86a00 }
+.keep, .caution { background: #fbf3e4; border-color: #a86a00 }
 pre { background: #f3f5f8; padding: 10px 14px; white-space: pre-wrap; font-size: 14px }
 table { border-collapse: collapse; margin: 16px 0; font-variant-numeric: tabular-nums }
 th, td { text-align: left; padding: 5px 28px 5px 0; border-bottom: 1px solid #e4e8ed }
@@ -55,7 +55,8 @@ def page(found: dict[str, Any]) -> str:
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f'<link rel="icon" href="data:,">{_tag("title", headline)}<style>{_STYLE}</style></head>',
         f"<body>{_tag('h1', headline)}",
-        *(_tag("p", line) for line in (lead, *wording.ending(found))),
+        _tag("p", lead),
+        *(_tag("p", line, "caution") for line in wording.cautions(found)),
         _tag("p", about, "aside"),
         _overview(found["sites"]),
         *(_section(site, found["newton_script_seconds"]) for site in found["sites"]),

@@ -1,4 +1,4 @@
-"""Runs a script or a module with DOLFINx's Newton classes swapped, or compared with the plug-in."""
+"""Runs a script or a module with the stock Newton classes swapped, or compared with the plug-in."""
 
 import json
 import os
@@ -14,7 +14,7 @@ from dolfinx_aa.tools.clock import Stopwatch, timing_ffcx
 from dolfinx_aa.tools.comparison import comparing_classes
 from dolfinx_aa.tools.database import remembering_deletions
 from dolfinx_aa.tools.page import page
-from dolfinx_aa.tools.patching import plugin_classes
+from dolfinx_aa.tools.patching import Usage, plugin_classes
 from dolfinx_aa.tools.swapping import swapped
 from dolfinx_aa.tools.trial import Trial
 from dolfinx_aa.tools.verdict import findings
@@ -25,12 +25,12 @@ _IS_FIRST, _RANKS = MPI.COMM_WORLD.rank == 0, MPI.COMM_WORLD.size
 
 def run_swapped(target: str, is_module: bool) -> None:
     """Run it with the plug-in and the present ``sys.argv``. Its exit status passes through."""
-    solved: set[bool] = set()
+    usage = Usage()
     try:
-        with swapped(plugin_classes({}, lambda: solved.add(True))):
+        with swapped(plugin_classes({}, usage)):
             _run(target, is_module)
     finally:
-        if _IS_FIRST and not solved:
+        if _IS_FIRST and not usage.has_solved():
             print(wording.NOTHING_SOLVED, file=sys.stderr, flush=True)
 
 

@@ -23,6 +23,8 @@ class Solve:
         failure: Why the plug-in failed, if it did.
         left_to_petsc: Why the plug-in would hand this solve over, if it would.
         differences: The largest absolute difference in each field, if both converged.
+        newton_idle_seconds: The part of Newton's time in which a rank was not on a processor.
+        idle_seconds: The same for the plug-in.
     """
 
     newton_seconds: float = 0.0
@@ -36,6 +38,8 @@ class Solve:
     failure: str | None = None
     left_to_petsc: str | None = None
     differences: dict[str, float] = field(default_factory=dict)
+    newton_idle_seconds: float = 0.0
+    idle_seconds: float = 0.0
 
 
 @dataclass
@@ -44,11 +48,12 @@ class Site:
 
     Attributes:
         place: The line.
-        solver: The name of DOLFINx's class.
+        solver: The name of the stock class.
         solves: In order.
         fields: By name.
         result: The plug-in's record of its first failure, or else of its last solve.
         notes: What limits the comparison, and the plug-in's warnings, each once and in order.
+        candidate: Which of the Functions that a SNES's callback holds gives the fields their names.
     """
 
     place: Place
@@ -57,3 +62,4 @@ class Site:
     fields: dict[str, Field] = field(default_factory=dict)
     result: Result | None = None
     notes: dict[str, None] = field(default_factory=dict)
+    candidate: int | None = None

@@ -1,16 +1,18 @@
-"""The twin of a SNES-based `NonlinearProblem`."""
+"""The twin of a SNES that the script calls itself."""
 
+from collections.abc import Callable
 from typing import Any
 
-from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_aa import NonlinearProblem, compat
+from dolfinx_aa import compat
+from dolfinx_aa.explanation import HANDED_OVER
 from dolfinx_aa.result import Result
-from dolfinx_aa.tools import database
 from dolfinx_aa.tools.clock import Stopwatch
-from dolfinx_aa.tools.settings import ENUM, INT, POINTER, REAL, carry, carry_null_spaces, read
+from dolfinx_aa.tools.settings import ENUM, INT, REAL, carry, carry_null_spaces
 from dolfinx_aa.tools.twin import Equations, LeftToPetsc, Twin
+from dolfinx_aa.tools.unknowns import Unknowns
+from dolfinx_aa.tools.visitor import VisitingSNES
 
 _SETTINGS = {
     "SNES{}Tolerances": (REAL, REAL, REAL, INT, INT),
@@ -33,119 +35,129 @@ _REASONS = {code: name for name, code in vars(PETSc.SNES.ConvergedReason).items(
 
 
 class SnesTwin(Twin):
-    """Takes Newton's problem, just built, and the arguments that built it."""
+    """A second SNES on the script's callbacks, which solves as one built under `patched` does.
 
-    def __init__(self, built: Stopwatch, newton: Any, F: Any, u: Any, keywords: dict) -> None:
+    The script builds its SNES in the same way after a switch, so construction is in neither time.
+
+    Attributes:
+        context: The plug-in's.
+    """
+
+    def __init__(self, built: Stopwatch | None = None) -> None:
         super().__init__(built)
-        options = keywords.get("petsc_options")
-        quiet = {"petsc_options": options and database.quiet(options), "reproducible": True}
-        self._arguments, self._keywords = (F, u), keywords | quiet
-        self._function, self._jacobian = newton.solver.getFunction()[1], _jacobian(newton)[2]
-        self._problem: Any = None
+        self.context = VisitingSNES()
+        self._snes: Any = None
+        self._function: Any = None
+        self._jacobian: Any = None
 
     def solve(
-        self, newton: Any, unknowns: list[Any], building: Stopwatch, clock: Stopwatch
+        self, newton: Any, unknowns: Unknowns, building: Stopwatch, clock: Stopwatch
     ) -> Result:
-        source = newton.solver
-        if why := _why_petsc(source):
-            raise LeftToPetsc(why)
-        if self._problem is None:
-            with building:
-                self._problem = NonlinearProblem(*self._arguments, **self._keywords)
-            if stock := self.newton_construction:  # it found UFL's and DOLFINx's caches cold
-                building.wall = max(building.seconds, stock.seconds) + building.compiling
-        target = self._problem.solver
-        target.setOptionsPrefix(source.getOptionsPrefix())
-        self._copy_callbacks(newton, unknowns)
-        with self._following(source.getKSP(), target.getKSP(), target):
-            _copy_settings(source, target)
+        self._require_ours(newton)
+        if self._snes is None:
+            self._snes = _like(newton, unknowns.vector)
+        target = self._snes
+        self._copy_callbacks(newton, target, unknowns)
+        with self._following(newton.getKSP(), target.getKSP(), target):
+            target.setType(newton.getType() or "newtonls")
+            copy_settings(newton, target)
             with clock:
-                self._problem.solve()
-        result = self._problem.result
-        if target.getType() != "python":
-            raise LeftToPetsc(result.evaluator_note.removeprefix("left to PETSc: "))
-        return result
+                self.context.run(target, unknowns.rhs, unknowns.vector)
+        return own_result(self.context.result)
 
-    def _copy_callbacks(self, newton: Any, unknowns: list[Any]) -> None:
-        source, target = newton.solver, self._problem.solver
+    def destroy(self) -> None:
+        """Free the PETSc objects. Collective."""
+        if self._snes is not None:
+            self.context.reset(self._snes)
+            self._snes.destroy()
+        self._snes = self._function = self._jacobian = self._kinds = None
+
+    def _require_ours(self, snes: Any) -> None:
+        """Ask about the script's SNES, since bounds and hooks cannot be given to the twin."""
+        if snes.getType() == "python":
+            raise LeftToPetsc("its SNES type is python")
+        if why := self.context._why_petsc(snes):
+            raise LeftToPetsc(why)
+
+    def _copy_callbacks(self, source: Any, target: Any, unknowns: Unknowns) -> None:
+        target.setOptionsPrefix(source.getOptionsPrefix())
         vector, function = source.getFunction()
         if function is not self._function:
             target.setFunction(function[0], vector, *function[1:])
-        *matrices, jacobian = _jacobian(newton)
+        *matrices, jacobian = jacobian_of(source)
         if jacobian is not self._jacobian:
-            own = self._problem.A, self._problem.P_mat or self._problem.A
-            if matrices != [newton.A, newton.P_mat or newton.A]:
-                own = self.equations(newton, unknowns).own_matrices()
-            target.setJacobian(jacobian[0], *own, *jacobian[1:])
+            own = self._own_matrices(source, unknowns)
+            if compat.stock_arguments(jacobian, "assemble_jacobian"):
+                target.setJacobian(jacobian[0], *own, *jacobian[1:])
+            else:
+                target.setJacobian(_filling(jacobian, matrices), *own)
         self._function, self._jacobian = function, jacobian
         for pair in zip(matrices, target.getJacobian(), strict=False):
             carry_null_spaces(*pair)
         if test := source.getConvergenceTest():
             target.setConvergenceTest(*test)
+        if guess := source.getInitialGuess():
+            target.setInitialGuess(*guess)
+        target.appctx = source.appctx
+        attributes = source.getDict().items()  # petsc4py's own have two underscores
+        target.getDict().update({k: v for k, v in attributes if not k.startswith("__")})
 
-    def equations(self, newton: Any, unknowns: list[Any]) -> Equations:
-        snes, x = newton.solver, newton.x
-        (b, function), (first, second, jacobian) = snes.getFunction(), _jacobian(newton)
+    def _own_matrices(self, source: Any, unknowns: Unknowns) -> tuple[Any, Any]:
+        return snes_equations(source, unknowns).own_matrices()
 
-        def call(callback: tuple, *outputs: Any) -> Any:
-            fem.petsc.assign(newton.u, x)
-            callback[0](snes, x, *outputs, *callback[1], **callback[2])
-            return outputs[0]
-
-        def subtract(step: Any) -> None:
-            x.axpy(-1.0, step)
-            fem.petsc.assign(x, newton.u)
-            for u in unknowns:
-                u.x.scatter_forward()
-
-        return Equations(
-            snes.getKSP(),
-            (first, second),
-            lambda: call(function, b),
-            lambda *matrices: call(jacobian, *matrices),
-            subtract,
-        )
+    def equations(self, newton: Any, unknowns: Unknowns) -> Equations:
+        return snes_equations(newton, unknowns)
 
     def callbacks(self, newton: Any) -> list[Any]:
-        snes = newton.solver
-        vector, function = snes.getFunction()
-        named = {"assemble_residual": function, "assemble_jacobian": _jacobian(newton)[2]}
-        own = [each for name, each in named.items() if not compat.stock_arguments(each, name)]
-        tests = snes.getConvergenceTest(), snes.getKSP().getConvergenceTest()
-        return [*own, *tests, vector, newton.x]
+        tests = newton.getConvergenceTest(), newton.getKSP().getConvergenceTest()
+        data = [value for key, value in newton.getDict().items() if not key.startswith("__")]
+        others = newton.getJacobian()[2], newton.getInitialGuess(), newton.appctx
+        return [*newton.getFunction(), *others, *tests, *data]
 
     def monitors(self, newton: Any) -> list[list[Any]]:
-        return [newton.solver.getMonitor() or [], newton.solver.getKSP().getMonitor() or []]
+        return [newton.getMonitor() or [], newton.getKSP().getMonitor() or []]
 
     def outcome(self, newton: Any, returned: Any) -> tuple[int, str | None]:
-        code = newton.solver.getConvergedReason()
-        return newton.solver.getIterationNumber(), _REASONS.get(code, "?") if code < 0 else None
+        code = newton.getConvergedReason()
+        return newton.getIterationNumber(), _REASONS.get(code, "?") if code < 0 else None
 
 
-def _jacobian(newton: Any) -> tuple[Any, Any, Any]:
-    first, second, callback = newton.solver.getJacobian()
+def snes_equations(snes: Any, unknowns: Unknowns) -> Equations:
+    """Those of ``snes.solve(unknowns.rhs, unknowns.vector)``."""
+    x = unknowns.vector
+    out, function = snes.getFunction()
+    *matrices, jacobian = jacobian_of(snes)
+
+    def residual() -> Any:
+        function[0](snes, x, out, *function[1], **function[2])
+        if unknowns.rhs is not None:
+            out.axpy(-1.0, unknowns.rhs)
+        return out
+
+    return Equations(
+        snes.getKSP(),
+        (matrices[0], matrices[1]),
+        residual,
+        lambda *own: _filling(jacobian, matrices)(snes, x, *own),
+        lambda step: x.axpy(-1.0, step),
+    )
+
+
+def jacobian_of(snes: Any) -> tuple[Any, Any, Any]:
+    """The matrix, the one that preconditions it, and their callback."""
+    first, second, callback = snes.getJacobian()
     return first, second or first, callback
 
 
-def _why_petsc(snes: Any) -> str | None:
-    """The hand-overs that rest on objects, which the twin cannot be given. It finds the others."""
-    kind, search = snes.getType(), snes.getLineSearch()
-    checks = (
-        read(search, f"SNESLineSearch{{}}{n}Check", POINTER, POINTER) for n in ("Pre", "Post")
-    )
-    causes = {
-        "the problem has bounds": compat.has_bounds(snes, kind),
-        f"its SNES type is {kind}": kind not in (None, "newtonls", "vinewtonrsls", "vinewtonssls"),
-        "it has a nonlinear preconditioner": snes.hasNPC(),
-        "it has an update hook": snes.getUpdate(),
-        "it has an objective": snes.getObjective() and search.getType() not in ("basic", "none"),
-        "its Jacobian is not assembled from a form": snes.getUseMF() or snes.getUseFD(),
-        "its line search has a pre-check or a post-check": any(c and c[0] for c in checks),
-    }
-    return next((cause for cause, holds in causes.items() if holds), None)
+def own_result(result: Any) -> Result:
+    """The record of the twin's solve, unless that was PETSc's."""
+    if result.evaluator_note.startswith(HANDED_OVER):
+        raise LeftToPetsc(result.evaluator_note.removeprefix(f"{HANDED_OVER}: "))
+    return result
 
 
-def _copy_settings(source: Any, target: Any) -> None:
+def copy_settings(source: Any, target: Any) -> None:
+    """The tolerances, limits and line search of one SNES, to another."""
     for setting, kinds in _SETTINGS.items():
         carry(source, target, setting, *kinds)
     searches = source.getLineSearch(), target.getLineSearch()
@@ -153,3 +165,33 @@ def _copy_settings(source: Any, target: Any) -> None:
         searches[1].setType(kind)
         for setting, kinds in _LINE_SEARCH_SETTINGS.items():
             carry(*searches, setting, *kinds)
+
+
+def _like(source: Any, x: Any) -> Any:
+    """A new SNES on the same grid."""
+    if not (source.getFunction()[0] and source.getJacobian()[0]):  # PETSc is to make them
+        source.setSolution(x)
+        source.setUp()
+    target = PETSc.SNES().create(source.comm)
+    if source.getDM().getType() != "shell":
+        target.setDM(source.getDM())
+    return target
+
+
+def _filling(callback: tuple, matrices: list[Any]) -> Callable[..., None]:
+    """A Jacobian callback that fills the matrices it is given, even if the script's fills its own.
+
+    Args:
+        callback: The script's.
+        matrices: Those that the script has given to its SNES.
+    """
+    distinct = matrices[:1] if matrices[0] == matrices[1] else matrices
+
+    def fill(snes: Any, x: Any, *given: Any) -> None:
+        states = [matrix.stateGet() for matrix in distinct]
+        callback[0](snes, x, *given, *callback[1], **callback[2])
+        for matrix, state, own in zip(distinct, states, given, strict=False):
+            if matrix != own and matrix.stateGet() != state:
+                matrix.copy(own, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
+
+    return fill

@@ -12,15 +12,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_aa.collective import Collective
+from dolfinx_aa.jit.schedule import compiling_at_once
 from dolfinx_aa.result import Result
-from dolfinx_aa.tools import database
-from dolfinx_aa.tools.accuracy import Gauge
+from dolfinx_aa.tools import database, origin
+from dolfinx_aa.tools.accuracy import Gauge, is_finite
 from dolfinx_aa.tools.clock import Stopwatch
-from dolfinx_aa.tools.origin import place_of
 from dolfinx_aa.tools.sites import Site, Solve
 from dolfinx_aa.tools.snapshot import Snapshot
 from dolfinx_aa.tools.tighter import NewtonSteps
 from dolfinx_aa.tools.twin import LeftToPetsc, Twin
+from dolfinx_aa.tools.unknowns import Unknowns
 
 _MONITORS = (
     "Monitors were called by Newton alone, and their time is left out. After a switch they are "
@@ -53,15 +54,25 @@ class Trial:
     def site_of(self, solver: object, name: str) -> Site:
         """The record of the line that is building this solver."""
         with Stopwatch() as watch:
-            place = place_of(solver, self._project)
-        self.overhead += watch.seconds
-        return self.sites.setdefault((place.file, place.line, name), Site(place, name))
+            frames = origin.callers(solver)
+            frame = origin.users_frame(frames, self._project)
+            key = frame.f_code.co_filename, frame.f_lineno, name
+            if key not in self.sites:
+                self.sites[key] = Site(origin.place_of(frame, frames[0], solver, name), name)
+        if not self._is_busy:  # else it is in the time of a solve
+            self.overhead += watch.seconds
+        return self.sites[key]
+
+    @property
+    def is_comparing(self) -> bool:
+        """Whether a solve would be compared now. One in a callback is part of the outer one."""
+        return not (self._is_busy or self.is_over)
 
     def compare(
-        self, site: Site, twin: Twin, newton: Any, unknowns: list[Any], solve: Callable[[], Any]
+        self, site: Site, twin: Twin, newton: Any, unknowns: Unknowns, solve: Callable[[], Any]
     ) -> Any:
         """Run the twin, then ``solve``, which is Newton's. Return or raise what that does."""
-        if self._is_busy or self.is_over:  # a solve in a callback is part of the outer one
+        if not self.is_comparing:
             return solve()
         self._is_busy = True
         both, whole = _Pair(site, twin, newton, unknowns), Stopwatch()
@@ -76,18 +87,17 @@ class Trial:
 class _Pair:
     """One solve by each. The plug-in goes first, so that the script's last callback is Newton's."""
 
-    def __init__(self, site: Site, twin: Twin, newton: Any, unknowns: list[Any]) -> None:
+    def __init__(self, site: Site, twin: Twin, newton: Any, unknowns: Unknowns) -> None:
         self._site, self._twin, self._newton, self._unknowns = site, twin, newton, unknowns
-        self._ranks = Collective(unknowns[0].function_space.mesh.comm)
+        self._ranks = Collective(unknowns.comm)
         self._record = Solve()
         self.newton_watch = Stopwatch()
 
     def run(self, solve: Callable[[], Any]) -> Any:
-        self._gauge = gauge = Gauge(self._ranks, self._unknowns, self._site.fields)
-        incoming = gauge.values()
+        incoming = self._unknowns.values()
         with self._aside() as caught:
             self._run_plugin()
-            ours = gauge.values()
+            ours = self._unknowns.values()
         self._site.notes |= dict.fromkeys(
             str(each.message) for each in caught if str(each.message).startswith("dolfinx_aa")
         )
@@ -100,12 +110,13 @@ class _Pair:
             # The other ranks may not have raised, so nothing here may wait for them.
             self._book(Collective(None), error, _describe(error), monitoring)
             raise
-        values = gauge.values()
+        values = self._unknowns.values()
         self._book(self._ranks, returned, self._not_finite(values), monitoring)
         if not (record.failure or record.newton_failure or record.left_to_petsc):
+            gauge = self._gauge()
             record.differences = gauge.differences(incoming, values, ours)
             if not gauge.agree(record.differences):
-                self._attribute(values, ours)
+                self._attribute(gauge, values, ours)
         return returned
 
     @contextmanager
@@ -128,7 +139,8 @@ class _Pair:
         result = failure = None
         self._ranks.any(False)
         try:
-            result = self._twin.solve(self._newton, self._unknowns, building, solving)
+            with compiling_at_once():
+                result = self._twin.solve(self._newton, self._unknowns, building, solving)
         except LeftToPetsc as why:
             record.left_to_petsc = str(why)
         except (Exception, SystemExit) as error:  # a trial must never end the script
@@ -142,11 +154,12 @@ class _Pair:
             failure = failure if result.converged else result.reason.value
             if site.result is None or site.result.converged:
                 site.result = result
-        record.failure = self._ranks.first(failure) or self._not_finite(self._gauge.values())
+        record.failure = self._ranks.first(failure) or self._not_finite(self._unknowns.values())
         for watch in (building, solving):
             seconds, compiling = watch.slowest(self._ranks)
             record.seconds += seconds
             record.compile_seconds += compiling
+        record.idle_seconds = solving.idle(self._ranks)
         site.notes |= dict.fromkeys(map(_UNREAD.format, self._twin.unread))
 
     def _book(
@@ -157,6 +170,8 @@ class _Pair:
         record.newton_failure = reason or failure
         watched = ranks.max(monitoring.seconds)
         record.newton_seconds = max(self.newton_watch.slowest(ranks)[0] - watched, 0.0)
+        idle = self.newton_watch.idle(ranks) - monitoring.idle(ranks)
+        record.newton_idle_seconds = max(idle, 0.0)
         if twin.newton_construction is not None:
             record.newton_seconds += twin.newton_construction.slowest(ranks)[0]
             twin.newton_construction = None
@@ -169,15 +184,27 @@ class _Pair:
         twin.accept(twin.equations(self._newton, self._unknowns).ksp)
         self._site.solves.append(record)
 
-    def _not_finite(self, values: np.ndarray) -> str | None:
-        return None if self._gauge.is_finite(values) else "the answer is NaN or infinite"
+    def _gauge(self) -> Gauge:
+        unknowns, site = self._unknowns, self._site
+        if candidates := unknowns.candidates:
+            # Only once, since the old step may come to equal the new one.
+            if self._ranks.any(site.candidate is None):
+                site.candidate = unknowns.best_candidate(self._ranks)
+            index = int(
+                self._ranks.max(site.candidate or 0)
+            )  # the site may serve other communicators
+            unknowns = unknowns._replace(functions=candidates[min(index, len(candidates) - 1)])
+        return Gauge(self._ranks, unknowns, site.fields)
 
-    def _attribute(self, newton: np.ndarray, ours: np.ndarray) -> None:
+    def _not_finite(self, values: np.ndarray) -> str | None:
+        return None if is_finite(self._ranks, values) else "the answer is NaN or infinite"
+
+    def _attribute(self, gauge: Gauge, newton: np.ndarray, ours: np.ndarray) -> None:
         equations = self._twin.equations(self._newton, self._unknowns)
         steps = NewtonSteps(self._ranks, equations, self._twin.options(equations.ksp))
         with self._aside(), closing(steps):
             answer = Snapshot(self._unknowns)
-            self._gauge.attribute(newton, ours, steps.take)
+            gauge.attribute(newton, ours, steps.take)
             answer.restore()
             steps.evaluate()  # for state that a snapshot cannot reach
 

@@ -13,6 +13,7 @@ from dolfinx_aa.tools import database
 from dolfinx_aa.tools.clock import Stopwatch
 from dolfinx_aa.tools.linear_solver import LinearSolverCopy, kinds
 from dolfinx_aa.tools.settings import carry_null_spaces
+from dolfinx_aa.tools.unknowns import Unknowns
 
 
 class LeftToPetsc(Exception):
@@ -64,8 +65,8 @@ class Twin(ABC):
         unread: Kinds of preconditioner that could be copied only as far as options set them.
     """
 
-    def __init__(self, newton_construction: Stopwatch) -> None:
-        self.newton_construction: Stopwatch | None = newton_construction
+    def __init__(self, newton_construction: Stopwatch | None) -> None:
+        self.newton_construction = newton_construction
         self.unread: list[str] = []
         self._mark = database.bookmark()
         self._kinds: tuple[Any, ...] | None = None
@@ -74,12 +75,12 @@ class Twin(ABC):
 
     @abstractmethod
     def solve(
-        self, newton: Any, unknowns: list[Any], building: Stopwatch, clock: Stopwatch
+        self, newton: Any, unknowns: Unknowns, building: Stopwatch, clock: Stopwatch
     ) -> Result:
         """Solve with Newton's present settings. The two watches time construction and the solve."""
 
     @abstractmethod
-    def equations(self, newton: Any, unknowns: list[Any]) -> Equations:
+    def equations(self, newton: Any, unknowns: Unknowns) -> Equations:
         """The problem as Newton's solver has it now."""
 
     @abstractmethod
@@ -101,6 +102,8 @@ class Twin(ABC):
 
     def options(self, ksp: Any) -> dict[str, Any]:
         """The entries of the database that the script may have applied to this KSP."""
+        if not ksp.getType():  # it has read none
+            return {}
         return database.options_since(self._mark, ksp.getOptionsPrefix() or "")
 
     @contextmanager

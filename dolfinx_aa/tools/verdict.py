@@ -8,12 +8,15 @@ import dolfinx
 
 import dolfinx_aa
 from dolfinx_aa.tools.accuracy import Field, scales
+from dolfinx_aa.tools.edit import respelt
 from dolfinx_aa.tools.sites import Site
 
 FORMAT = 1
 LEAST_SPEEDUP = 1.1  # less is within the scatter of one timing
 LEAST_SAVING = 0.05  # of the whole script's time
 LARGEST_ERROR = 1e-6  # a smaller one is no reason to keep Newton
+BUSY_SHARE = 0.1  # of a solver's time off the processor: enough to pass for `LEAST_SPEEDUP`
+_TICKS = 0.02  # seconds; some systems count processor time in steps of half of this
 _CLEARLY = 2.0  # one error is the larger if it is this many times the other
 _SUMS = (
     "newton_seconds",
@@ -24,6 +27,7 @@ _SUMS = (
     "sub_iterations",
     "jacobian_assemblies",
 )
+_OF_THE_PLACE = "file", "line", "source", "built_in"
 _NEW_NAMES = {"NewtonSolver": "AndersonImplicitizedSolver", "NonlinearProblem": "NonlinearProblem"}
 
 
@@ -54,6 +58,7 @@ def findings(sites: list[Site], script_seconds: float, **about: Any) -> dict[str
             f"{saving / script_seconds:.1%} of the whole script's time"
         )
     saved = sum(s for s, each in zip(savings, found, strict=True) if each["verdict"] == "switch")
+    idle_share = _idle_share(sites)
     return {
         "format": FORMAT,
         **about,
@@ -61,6 +66,8 @@ def findings(sites: list[Site], script_seconds: float, **about: Any) -> dict[str
         "verdict": "switch" if saved else "keep",
         "newton_script_seconds": script_seconds,
         "script_seconds": script_seconds - saved,
+        "idle_share": idle_share,
+        "is_busy": idle_share > BUSY_SHARE,
         "sites": found,
     }
 
@@ -75,9 +82,10 @@ def _summary(site: Site) -> dict[str, Any]:
     fields = [_field(n, f, *scale[n]) for n, f in site.fields.items() if n in measured]
     failures = sum(bool(step["failure"]) for step in steps)
     return {
-        **site.place._asdict(),
+        **{name: getattr(site.place, name) for name in _OF_THE_PLACE},
         "solver": site.solver,
         "replacement": _replacement(site),
+        "block": [site.place.source] if site.place.spellings is None else site.place.block,
         "solves": len(steps),
         **{name: sum(step[name] for step in steps) for name in _SUMS},
         "speedup": None if failures else _speedup(steps),
@@ -153,7 +161,21 @@ def _objection(site: dict[str, Any]) -> str | None:
 
 
 def _replacement(site: Site) -> str | None:
-    """The line as it would be after the switch, if it names the class."""
-    call, new = rf"(?<![\w.])(\w+\.)*{site.solver}(?=\s*\()", _NEW_NAMES[site.solver]
-    changed, count = re.subn(call, f"dolfinx_aa.{new}", site.place.source)
-    return changed if count and not site.place.built_in else None
+    """The line as it would be after the switch, if it calls a class that the plug-in has too."""
+    place = site.place
+    if place.built_in or site.solver not in _NEW_NAMES:
+        return None
+    callees = place.spellings
+    if callees is None:  # go by the name
+        callees = tuple(re.findall(rf"(?:\w+\.)*{site.solver}", place.source))
+    changed = respelt(place.source, callees, f"dolfinx_aa.{_NEW_NAMES[site.solver]}")
+    return changed if changed != place.source else None
+
+
+def _idle_share(sites: list[Site]) -> float:
+    """Of the time of whichever solver lost more, since either distorts the ratio."""
+    solves = [solve for site in sites for solve in site.solves]
+    newton = sum(s.newton_idle_seconds for s in solves), sum(s.newton_seconds for s in solves)
+    ours = sum(s.idle_seconds for s in solves), sum(s.seconds for s in solves)
+    shares = [idle / seconds for idle, seconds in (newton, ours) if min(idle, seconds) > _TICKS]
+    return min(max(shares, default=0.0), 1.0)

@@ -6,8 +6,8 @@ from typing import Any
 from dolfinx_aa.tools.accuracy import AGREEMENT
 
 NOTHING_SOLVED = (
-    "dolfinx_aa: the script never solved anything with NewtonSolver or NonlinearProblem, so "
-    "nothing was swapped or compared."
+    "dolfinx_aa: the script never solved anything with NewtonSolver, NonlinearProblem or a SNES, "
+    "so nothing was swapped or compared."
 )
 VERDICTS = {"switch": "switch", "keep": "keep Newton"}
 WHOSE = {
@@ -51,23 +51,38 @@ def advice(site: dict[str, Any]) -> list[str]:
     if site["replacement"]:
         change = [f"- {site['source']}", f"+ {site['replacement']}"]
         return ["To switch, import dolfinx_aa and change this line:", *change]
+    if block := site.get("block", [site["source"]]):
+        doubt = "" if "block" in site else " (and define any subclass of it)"  # in an older file
+        return [
+            "To switch, use python -m dolfinx_aa without --compare, or import dolfinx_aa and build "
+            f"the solver{doubt} in this block:",
+            "with dolfinx_aa.patched():",
+            *(f"    {line}" for line in block),
+        ]
     return [
-        "To switch, use python -m dolfinx_aa without --compare, or build the solver (and define "
-        "any subclass of it) in this block:",
-        "with dolfinx_aa.patched():",
-        f"    {site['source']}",
+        "To switch, use python -m dolfinx_aa without --compare. A dolfinx_aa.patched() block would "
+        "have to hold the imports and definitions that lead to this line, as well as its call:",
+        site["source"],
     ]
 
 
-def ending(found: dict[str, Any]) -> list[str]:
-    """A warning if the script did not run to its end."""
-    stopped = found["stopped_by"]
-    return [f"The script was stopped by {stopped}. This covers it up to there."] if stopped else []
+def cautions(found: dict[str, Any]) -> list[str]:
+    """Warnings about the run as a whole."""
+    lines = []
+    if stopped := found["stopped_by"]:
+        lines.append(f"The script was stopped by {stopped}. This covers it up to there.")
+    if found.get("is_busy"):  # older files do not say
+        lines.append(
+            f"Warning: the machine was busy. One solver spent {found['idle_share']:.0%} of its "
+            "time off the processor, so the times and the verdict may be wrong. Run the trial "
+            "again with a free core for each rank, unless your callbacks wait for something else."
+        )
+    return lines
 
 
 def text(found: dict[str, Any]) -> str:
     """The report for the terminal."""
-    lines = ["", "dolfinx_aa --compare", *ending(found)]
+    lines = ["", "dolfinx_aa --compare", *cautions(found)]
     for site in found["sites"]:
         lines.append(f"{site['file']}:{site['line']}: {counted(site['solves'], 'solve')}")
         lines += [f"  {line}" for line in _site_lines(site, found["newton_script_seconds"])]

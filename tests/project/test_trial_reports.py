@@ -67,6 +67,29 @@ def test_small_sites_count_together():
     assert found["script_seconds"] == pytest.approx(69.9)
 
 
+@pytest.mark.parametrize(
+    ("idle", "share"),
+    [({}, 0), ({"newton_idle_seconds": 0.2}, 0.05), ({"newton_idle_seconds": 0.8}, 0.2)]
+    + [({"idle_seconds": 0.2}, 0.2), ({"idle_seconds": 0.01}, 0)],
+)
+def test_both_reports_warn_if_either_solver_lacked_a_processor(idle, share):
+    found = judged(site(**idle))
+    assert found["idle_share"] == pytest.approx(share) and found["is_busy"] == (share > 0.1)
+    for report in (wording.text(found), page(found)):
+        assert ("machine was busy. One solver spent 20%" in report) == found["is_busy"]
+
+
+def test_findings_without_the_later_entries_still_make_both_reports():
+    found = json.loads(json.dumps(judged(site())))
+    (only,) = found["sites"]
+    del found["is_busy"], found["idle_share"], only["block"]
+    for step in only["steps"]:
+        del step["idle_seconds"], step["newton_idle_seconds"]
+    only["replacement"] = None
+    for report in (wording.text(found), page(found)):
+        assert re.search(rf"patched\(\):\n +{re.escape(SOURCE)}", report) and "busy" not in report
+
+
 MEASURE = """<script>
 const box = element => element.getBoundingClientRect();
 const figures = [...document.querySelectorAll("figure")];

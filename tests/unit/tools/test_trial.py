@@ -1,6 +1,7 @@
 """The trial behind ``--compare``: fair to both sides, and unseen by the script."""
 
 import json
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from dolfinx import fem, mesh
 from petsc4py import PETSc
 
 from dolfinx_aa import compat
+from dolfinx_aa.options import Options
 from dolfinx_aa.tools.accuracy import Field, scales
 from dolfinx_aa.tools.clock import Stopwatch, timing_ffcx
 from dolfinx_aa.tools.comparison import comparing_classes
@@ -362,6 +364,35 @@ def test_newtons_failures_are_counted_and_reach_the_script(way, raises):
             raised = True
     assert raised == raises and site["newton_failures"] == site["newton_iterations"] == 1
     assert site["verdict"] == "keep" and site["difference"] is None
+
+
+@WAYS
+def test_the_twin_has_the_options_of_the_users_solver_but_is_compiled_at_once(way, monkeypatch):
+    monkeypatch.delenv("DOLFINX_AA_REPRODUCIBLE", raising=False)
+    pair = Pair()
+    with trial():
+        solver = build(pair, way)[0]
+        pair.run(1)
+    site, twin = solver._trial
+    ours = twin._solver if way == "newton" else twin._problem
+    assert vars(ours._configuration.options) == vars(Options()) and not ours.reproducible
+    assert site.result.evaluator == "fused"
+
+
+def test_time_off_the_processor_is_found_on_any_rank():
+    """A sleep stands for another process that has the core."""
+
+    class Interrupted(compat.NewtonProblem):
+        def J(self, x, A):
+            time.sleep(0.005 * (MPI.COMM_WORLD.rank == MPI.COMM_WORLD.size - 1))
+            super().J(x, A)
+
+    pair = Pair()
+    with trial() as site:
+        pair.newton(Interrupted)
+        pair.run(1)
+    (step,) = site["steps"]
+    assert 0.004 * step["newton_iterations"] < step["newton_idle_seconds"] <= step["newton_seconds"]
 
 
 def test_ffcx_is_booked_as_compilation_only_when_it_compiles(tmp_path):
