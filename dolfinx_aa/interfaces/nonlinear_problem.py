@@ -86,9 +86,6 @@ class NonlinearProblem(StockProblem):
                 context._attach(snes)
             self._check_unknown()
             self._solve()
-        if not self._is_serial:
-            for part in self.x.getNestSubVecs() if self.x.getType() == "nest" else [self.x]:
-                part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
         return self.u
 
     def _solve(self) -> None:

@@ -169,12 +169,23 @@ class AndersonSNES:
         self.result = result = self._solver.solve(
             callbacks, request, configuration.options, configuration.operator_options
         )
+        _update_ghosts(x)  # Newton's callbacks do, and a script may count on it
         _set_reason(snes, callbacks.report(result))
         raises = snes.getErrorIfNotConverged() or callbacks.raises_for(result.reason)
         if raises and not result.converged:
             self._solver.restore(callbacks)
             raise SnesConvergenceError(result)
         return None
+
+
+def _update_ghosts(x: Any) -> None:
+    if x.comm.size == 1:
+        return
+    for part in x.getNestSubVecs() if x.getType() == "nest" else [x]:
+        with part.localForm() as local:
+            is_ghosted = bool(local)
+        if is_ghosted:
+            part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
 
 
 def _set_reason(snes: Any, code: int) -> None:
