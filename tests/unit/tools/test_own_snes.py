@@ -19,6 +19,7 @@ from petsc4py import PETSc
 import dolfinx_aa
 from dolfinx_aa import compat
 from dolfinx_aa.interfaces.discovery import function_held_by
+from dolfinx_aa.petsc_options import petsc_options_set
 from dolfinx_aa.tools.comparison import comparing_classes
 from dolfinx_aa.tools.database import remembering_deletions
 from dolfinx_aa.tools.patching import Usage, plugin_classes
@@ -41,23 +42,11 @@ def trial():
     sites += json.loads(json.dumps(found, allow_nan=False))
 
 
-@pytest.fixture(autouse=True)
-def own_database():
-    before = PETSc.Options().getAll()
-    yield
-    for key in PETSc.Options().getAll().keys() - before.keys():
-        del PETSc.Options()[key]
-
-
 def set_options(snes, **options):
     """As libraries do it: the options are gone before the first solve."""
     snes.setOptionsPrefix("own_")
-    database = PETSc.Options("own_")
-    for key, value in options.items():
-        database[key] = value
-    snes.setFromOptions()
-    for key in options:
-        del database[key]
+    with petsc_options_set({f"own_{key}": value for key, value in options.items()}):
+        snes.setFromOptions()
 
 
 class Cubic:
@@ -128,11 +117,6 @@ def own_test(cubic, snes):
     snes.setConvergenceTest(lambda snes, iteration, norms: 2 * (norms[2] < 1e-11))
 
 
-def own_options(cubic, snes):
-    PETSc.Options()["norm"] = "l2"  # the script's, though the plug-in has one of that name
-    snes.setFromOptions()
-
-
 def reset(cubic, snes):
     snes.reset()
     snes.setFunction(cubic.F, cubic.b)
@@ -162,7 +146,6 @@ OURS = [
     own_data,
     own_guess,
     own_test,
-    own_options,
     reset,
 ]
 PETSCS = [bounds, trust_region, lagged]
@@ -304,6 +287,14 @@ def test_class_checks_are_unchanged(block):
         assert not isinstance(PETSc.KSP(), PETSc.SNES) and PETSc.SNES.Type.NEWTONLS == "newtonls"
 
 
+def test_an_option_of_the_scripts_may_share_a_name_with_the_plugins():
+    cubic = Cubic()
+    with petsc_options_set({"norm": "l2"}), dolfinx_aa.patched():
+        snes = cubic.snes()
+        snes.setFromOptions()
+        assert np.allclose(cubic.solve(snes), 1)
+
+
 def test_a_snes_that_names_the_plugin_is_not_swapped_again():
     cubic, own = Cubic(), dolfinx_aa.AndersonSNES()
     with dolfinx_aa.patched():
@@ -351,7 +342,7 @@ def subclasses(cubic):
     class OwnSolve(dolfinx.fem.petsc.NonlinearProblem):
         def __init__(self):
             dolfinx.fem.petsc.NonlinearProblem.__init__(
-                self, cubic.form, cubic.u, petsc_options_prefix="own_", petsc_options=LU
+                self, cubic.form, cubic.u, petsc_options_prefix="own_solve_", petsc_options=LU
             )
 
         def solve(self):
