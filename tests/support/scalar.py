@@ -44,7 +44,8 @@ class Equation(Callbacks):
 
     comm, prefix, functions, forms, bcs, can_fill = MPI.COMM_SELF, "", [], None, [], False
 
-    def __init__(self, f, slope, x, thresholds=None, **options):
+    def __init__(self, f, slope, x, thresholds=None, any_solver=False, **options):
+        self._any_solver = any_solver
         self.f, self.slope, size = f, slope, np.size(x)
         self.vector = PETSc.Vec().createSeq(size, comm=self.comm)
         self.matrix = PETSc.Mat().createAIJ(size, nnz=1, comm=self.comm)
@@ -55,7 +56,7 @@ class Equation(Callbacks):
         self.take_ksp(self.ksp)
         self.x = x
         self.thresholds = thresholds or tuning.DEFAULT
-        self.options = Options(**{"implicit": "jacobian", "fused": False} | options)
+        self.options = Options(**{"fused": False} | options)
         self._solver = NonlinearSolver(self.thresholds)
 
     x = property(lambda self: read(self.vector), lambda self, x: write(self.vector, x))
@@ -86,6 +87,10 @@ class Equation(Callbacks):
     def jacobian(self, x, fill):
         self._set_diagonal(self.slope(x))
         self.ksp.setOperators(self.matrix)
+
+    def has_null_space(self):
+        """Saying so keeps the solve to PETSc's LU."""
+        return not self._any_solver
 
     def store(self, x, residual):
         self.x = x

@@ -66,7 +66,7 @@ def may_hide_error(context: Context, state: State) -> bool:
         return True
     # A miss in the Dirichlet rows has units of its own.
     first = state.first_norm if start.origin is None else problem.ranks.norm(start.residual)
-    return state.norm > _goal(context, state)[0] * first
+    return state.norm > problem.tuning.accuracy.margin * _goal(context, state)[0] * first
 
 
 def unfinished_contraction(

@@ -104,13 +104,18 @@ class Newton(Strategy):
 
     def _end_at_rounding(self, state: State) -> Outcome | None:
         """Stop once the steps change only the last bits. The tolerance may still be in reach."""
-        newton, luck = state.newton, self.tuning.rounding.luck
+        newton, tolerances, luck = state.newton, self.request.tolerances, self.tuning.rounding.luck
         if not self._steps.are_idle(newton):
             return None
         lucky = newton.norms._replace(residual=newton.least / luck, step=newton.norms.step / luck)
-        if self.request.tolerances.verdict(lucky) is None:
-            return state._replace(reason=Reason.STAGNATED), Event.GAVE_UP
-        return state, Event.AT_ROUNDING
+        if tolerances.verdict(lucky) is not None:
+            return state, Event.AT_ROUNDING
+        # `NewtonSolver` compares ‖F‖ with a step, which in some units no iterate can pass.
+        has_fallen = state.norm < tolerances.on_residual(state.first_norm)
+        if has_fallen and Phase.BACKTRACK in self.plan.phases:
+            state = state._replace(iterations=self.request.max_it)
+            return self._end(state, Reason.CONVERGED_RESIDUAL)
+        return state._replace(reason=Reason.STAGNATED), Event.GAVE_UP
 
     def _should_keep_jacobian(self, state: State, contraction: float, is_exact: bool) -> bool:
         """Whether sub-iterations with the last Jacobian should finish the solve."""
@@ -122,6 +127,8 @@ class Newton(Strategy):
         if memory.trend.is_delayed and state.newton.norms.iteration <= 1:
             return False
         if state.candidate is not None or not is_exact or request.damping != 1:
+            return True
+        if memory.options.operator == "jacobian":  # the user has asked for a kept one
             return True
         reduction = request.tolerances.rtol * state.first_norm / (state.norm or 1.0)
         return not memory.selector.prefers_newton(contraction, reduction)

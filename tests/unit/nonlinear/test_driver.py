@@ -19,8 +19,8 @@ pytestmark = [pytest.mark.serial, pytest.mark.real]
     ("options", "asked", "route"),
     [
         ({}, {}, Route.MILD),
-        ({"implicit": "auto"}, {}, Route.CHEAP_JACOBIAN),
-        ({"implicit": "auto", "depth": 3}, {}, Route.MILD),
+        ({"any_solver": True}, {}, Route.CHEAP_JACOBIAN),
+        ({"any_solver": True, "depth": 3}, {}, Route.MILD),
         ({}, {"is_predictable": False}, Route.LINE_SEARCH),
         ({}, {"max_it": 1, "raises": False}, Route.OWN_ITERATES),
         ({}, {"tolerances": Tolerances(residual_rtol=0.1)}, Route.OWN_ITERATES),
@@ -73,9 +73,9 @@ def test_a_tolerance_far_below_rounding_error_is_given_up_early():
     assert result.reason is Reason.STAGNATED and result.sub_iterations < 12
 
 
-@given(st.lists(st.floats(-3, 3), min_size=2, max_size=6), st.sampled_from(["auto", "jacobian"]))
-def test_any_run_of_loads_gives_newtons_root_and_count(changes, implicit):
-    equation, load = Equation(None, lambda x: 1 + 3 * x * x, 1.0, implicit=implicit), 2.0
+@given(st.lists(st.floats(-3, 3), min_size=2, max_size=6), st.booleans())
+def test_any_run_of_loads_gives_newtons_root_and_count(changes, any_solver):
+    equation, load = Equation(None, lambda x: 1 + 3 * x * x, 1.0, any_solver=any_solver), 2.0
     for change in changes:
         load += change + np.copysign(0.01, change)
         equation.f = lambda x, load=load: x + x**3 - load

@@ -158,7 +158,7 @@ def a_test_that_fails_what_newton_did_not_make():
 
 @brings_about(Phase.NEWTON, Event.CONTRACTING)
 def a_jacobian_that_is_worth_keeping():
-    equation = square_root(2, 1.3, thresholds=tuned(selection={"check_iterations": -100}))
+    equation = square_root(2, 1.3, implicit="jacobian")
     return equation, equation.solve(), 2**0.5
 
 
@@ -190,13 +190,13 @@ def backtracking_to_an_absolute_test():
 
 @brings_about(Phase.BATCH, Event.PASSED)
 def an_absolute_test_that_passes_early_in_c():
-    equation = square_root(2, 1.3, implicit="auto", fused=True)
+    equation = square_root(2, 1.3, any_solver=True, fused=True)
     return equation, batched(equation, tolerances=Tolerances(residual_atol=0.1)), 2**0.5
 
 
 @brings_about(Phase.BATCH, Event.UNUSUAL)
 def a_limit_that_is_reached_in_c():
-    equation = square_root(2, 1.0, implicit="auto", fused=True)
+    equation = square_root(2, 1.0, any_solver=True, fused=True)
     return equation, batched(equation, max_it=2), 2**0.5
 
 
