@@ -40,6 +40,18 @@ _ROUTES = {
     Route.CHEAP_JACOBIAN: "Jacobians are so cheap here that Newton's steps are the quickest way",
     Route.LINE_SEARCH: "the script's line search asks for Newton's own iterates",
     Route.OWN_ITERATES: "the script's tolerance, limit or update hook asks for Newton's iterates",
+    Route.CALLBACK: (
+        "a callback keeps state, reads the solve's progress or ends the solve, so it was shown "
+        "only Newton's own iterates"
+    ),
+    Route.INEXACT_JACOBIAN: (
+        "the Jacobian is not the derivative of the residual, so only the script's own steps give "
+        "its count"
+    ),
+    Route.INEXACT_SOLVER: (
+        "the linear solver may not solve with the derivative of the residual, so only the "
+        "script's own steps give its count"
+    ),
     Route.PINNED: "the operator was pinned by the option implicit",
 }
 _STEP_DOWN_ADVICE = {
@@ -49,28 +61,38 @@ _STEP_DOWN_ADVICE = {
     StepDown.SWITCHED_OFF: "Leave fused=False out to let the plug-in compile its kernels.",
     StepDown.NO_COMPILER: "Install GCC or Clang, as most of the speed comes from compiled kernels.",
 }
+_NOT_THE_STEPS_FAULT = "STAGNATED", "NO_TIME_DERIVATIVE"
 WAITING = "not compiled yet"
 HANDED_OVER = "left to PETSc"
 
 
 def explain(result: Any) -> str:
     """What ran, why, where the time went, and what the user could change."""
-    verdict = "converged" if result.converged else "did not converge"
-    sentences = [f"The solve {verdict}: {result.reason.value}."]
+    ending = "converged" if result.converged else "did not converge"
+    sentences = [f"The solve {ending}: {verdict(result)}."]
     if result.trace.step_down is StepDown.HANDED_OVER:
         return " ".join([*sentences, _handed_over(result)])
     used = [_OPERATORS.get(name, name) for name in dict.fromkeys(result.operators)]
     sentences.append(
         f"It used {', then '.join(used)}: {_count(result.sub_iterations, 'update')} of u, "
         f"{_count(result.residual_evaluations, 'residual')} and "
-        f"{_count(result.jacobian_assemblies, 'Jacobian')}, where Newton takes "
-        f"{_count(result.newton_iterations, 'iteration')}."
+        f"{_count(result.jacobian_assemblies, 'Jacobian')}, where {_newtons(result)}."
     )
     if result.rationale:
         sentences.append(f"{result.rationale[0].upper()}{result.rationale[1:]}.")
     note = f" ({result.evaluator_note})" if result.evaluator_note else ""
     sentences += f"{_ASSEMBLERS[result.evaluator]}{note}.", _time(result), _advice(result)
     return " ".join(sentences)
+
+
+def verdict(result: Any) -> str:
+    """Why a solve stopped and, if it failed, what to try."""
+    reason = result.reason
+    if result.converged or reason.name in _NOT_THE_STEPS_FAULT:
+        return reason.value
+    if result.trace.has_time_step:
+        return f"{reason.value}. Try a smaller time step"
+    return f"{reason.value}. Try a better first guess, or bring the load in by parts"
 
 
 def rationale(trace: Trace) -> str:
@@ -108,6 +130,13 @@ def report_step_down(kind: StepDown, note: str) -> None:
     logger.log(level, "Not at full speed: %s.", note)
 
 
+def _newtons(result: Any) -> str:
+    iterations = _count(result.newton_iterations, "iteration")
+    if result.trace.newton_fails:
+        return "Newton would have failed"
+    return f"Newton takes {iterations}" if result.converged else f"the count is {iterations}"
+
+
 def _handed_over(result: Any) -> str:
     why = result.evaluator_note.removeprefix(f"{HANDED_OVER}: ")
     return (
@@ -130,7 +159,7 @@ def _advice(result: Any) -> str:
     if advice := _STEP_DOWN_ADVICE.get(result.trace.step_down):
         return advice
     if not result.converged:
-        return "With errors switched off, u holds the last finite iterate."
+        return "With errors switched off, u holds the iterate at which the solve failed."
     if largest == "communication":
         return "Fewer ranks, or a larger mesh, would use the cores better."
     if largest == "residual" and result.evaluator != "fused":

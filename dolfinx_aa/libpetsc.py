@@ -61,6 +61,21 @@ def line_search_type(snes: Any, search: Handle | None = None) -> str | None:
     return name and name.decode()
 
 
+def reuses_set_up(pc: Any) -> bool:
+    """Whether a PC keeps its set-up when its matrix changes."""
+    return bool(get("PCGetReusePreconditioner", pc, Flag)[0])
+
+
+def snes_at(handle: int) -> Any:
+    """A new reference to the SNES at this address."""
+    capsule = PETSc.__pyx_capi__["PyPetscSNES_New"]
+    api = ctypes.pythonapi
+    name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+    pointer = ctypes.PYFUNCTYPE(Handle, ctypes.py_object, ctypes.c_char_p)
+    address = pointer(("PyCapsule_GetPointer", api))(capsule, name(capsule))
+    return ctypes.PYFUNCTYPE(ctypes.py_object, Handle)(address)(handle)
+
+
 def switch_type(snes: Any, kind: str) -> None:
     """Set a SNES's type and keep its line search, which PETSc would throw away."""
     search = line_search(snes)

@@ -14,31 +14,23 @@ class Reason(Enum):
     CONVERGED_RESIDUAL = "the residual met the tolerance"
     CONVERGED_INCREMENT = "the remaining error met the increment tolerance"
     CONVERGED_USER_TEST = "the user's convergence test was met"
-    ITERATION_LIMIT = "max_it was reached. Try a smaller time step or a larger max_it"
-    SUB_ITERATION_LIMIT = (
-        "max_sub_it was reached. Try a smaller time step, a larger depth or implicit='auto'"
-    )
-    NOT_FINITE = (
-        "the residual is NaN or infinite. Check the data and the first guess, "
-        "or try a smaller time step"
-    )
+    ITERATION_LIMIT = "max_it was reached. Try a larger max_it"
+    SUB_ITERATION_LIMIT = "max_sub_it was reached. Try a larger depth or implicit='auto'"
+    NOT_FINITE = "the residual is NaN or infinite. Check the data and the first guess"
     DIVERGED = (
-        "the iteration diverged. Try a smaller time step or, if the operator is pinned, "
-        "a larger depth or implicit='auto'"
+        "the iteration diverged. If the operator is pinned, try a larger depth or implicit='auto'"
     )
     STAGNATED = "the tolerance is below rounding error. Try a larger atol or rtol"
     LINEAR_SOLVE_FAILED = (
         "a linear solve failed, so the operator may be singular. Check the boundary conditions "
-        "and the linear solver's options, or try a smaller time step"
+        "and the linear solver's options"
     )
     NO_TIME_DERIVATIVE = (
         "a field has no time derivative, so the mass operator is singular. "
         "Use implicit='auto' or 'jacobian'"
     )
-    LINE_SEARCH_FAILED = (
-        "the line search found no step that reduces the residual. Try a smaller time step"
-    )
-    USER_TEST_FAILED = "the user's convergence test reported divergence. Try a smaller time step"
+    LINE_SEARCH_FAILED = "the line search found no step that reduces the residual"
+    USER_TEST_FAILED = "the user's convergence test or callback reported divergence"
 
     @property
     def converged(self) -> bool:
@@ -113,8 +105,9 @@ class Result:
         return explanation.explain(self)
 
     def __str__(self) -> str:
+        ending = "Converged" if self.converged else "Did not converge"
         return (
-            f"{'Converged' if self.converged else 'Did not converge'}: {self.reason.value}. "
+            f"{ending}: {explanation.verdict(self)}. "
             f"The residual went from {self.residual_norms[0]:.3e} to "
             f"{self.residual_norms[-1]:.3e} in {self.sub_iterations} sub-iterations and "
             f"{self.jacobian_assemblies} Jacobians (operator: {' > '.join(self.operators)}; "

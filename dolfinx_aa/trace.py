@@ -38,7 +38,7 @@ class Event(_Name):
 
     ACCURATE = auto()  # the iterate is a root; the strategy then checks whose
     UNCONFIRMED = auto()  # it may not be Newton's
-    LINEAR = auto()  # it is, and Newton would have found it to rounding error
+    TOO_ROUGH = auto()  # it is, and Newton's answer would have been more accurate
     FRESH_JACOBIAN = auto()  # P is the Jacobian of the incoming u, so its step is Newton's
     STALE = auto()  # P has made real progress, and another would now be quicker
     STALLED = auto()  # another would be quicker, and this one has made none
@@ -63,6 +63,9 @@ class Route(_Name):
     CHEAP_JACOBIAN = auto()  # Newton's steps alone are the quickest way
     LINE_SEARCH = auto()  # the script's cannot be predicted
     OWN_ITERATES = auto()  # the script wants Newton's
+    CALLBACK = auto()  # one keeps state, reads the solve's progress, or has ended the solve
+    INEXACT_JACOBIAN = auto()  # the script's is not the derivative of F
+    INEXACT_SOLVER = auto()  # the script's linear solver does not solve with that
     PINNED = auto()  # the user has chosen a mass matrix or a form
 
 
@@ -94,11 +97,18 @@ class Stage(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """The way that a solve took. One that was left to PETSc has no route and no stages."""
+    """The way that a solve took. One that was left to PETSc has no route and no stages.
+
+    Attributes:
+        newton_fails: Whether it converged where Newton would not have.
+        has_time_step: Whether it failed, on a problem that holds an old state.
+    """
 
     route: Route | None = None
     stages: tuple[Stage, ...] = ()
     step_down: StepDown = StepDown.NONE
+    newton_fails: bool = False
+    has_time_step: bool = False
 
     @property
     def phases(self) -> tuple[Phase, ...]:

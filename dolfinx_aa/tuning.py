@@ -132,6 +132,18 @@ class Count:
 
 
 @dataclass(frozen=True)
+class Audit:
+    """Measuring the linear rate that the script's Jacobian or solver leaves to its iteration."""
+
+    exact: float = 1e-6
+    """Below this it cannot be told from the error of a finite difference."""
+    predictable: float = 0.01
+    """Up to this it gives the count to within one. Beyond, only the script's own steps do."""
+    interval: int = 32
+    """Solves between two measurements, at most. The first few come sooner."""
+
+
+@dataclass(frozen=True)
 class Front:
     """Finding a front that runs into an unstable state."""
 
@@ -161,6 +173,8 @@ class Newton:
     """Iterative refinement to this accuracy is as good as a direct solve."""
     halvings: int = 10
     """Tried in one step of our own line search."""
+    overshoot: float = 100.0
+    """The rise in ‖F‖ that such a step may leave. The way back takes a step for each halving."""
 
 
 @dataclass(frozen=True)
@@ -280,6 +294,7 @@ class Tuning:
     stiff_rows: StiffRows = StiffRows()
     root: Root = Root()
     count: Count = Count()
+    audit: Audit = Audit()
     front: Front = Front()
     newton: Newton = Newton()
     run_off: RunOff = RunOff()

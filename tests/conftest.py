@@ -120,6 +120,18 @@ def retune(monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def forget_petsc_options():
+    """`NonlinearProblem` leaves its options in the database, for the next with its prefix."""
+    from petsc4py import PETSc
+
+    database = PETSc.Options()
+    before = set(database.getAll())
+    yield
+    for name in set(database.getAll()) - before:
+        del database[name]
+
+
+@pytest.fixture(autouse=True)
 def collect_garbage_together():
     """Destructors are collective, so they must run at the same moment on all ranks."""
     gc.disable()

@@ -1,11 +1,12 @@
 """The callbacks of a `NewtonSolver` script, as the solve takes them."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from dolfinx_aa import compat
+from dolfinx_aa import compat, libpetsc
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.interfaces.newton_hooks import Hooks
 from dolfinx_aa.linear.petsc import use_pivoting_lu
@@ -40,7 +41,9 @@ class NewtonCallbacks(Callbacks):
     def __init__(self, solver: Any, comm: Any, ksp: Any, hooks: Hooks, u: Any) -> None:
         self._solver, self._hooks, self._u = solver, hooks, u
         self.comm = comm
+        self.preconditioner = hooks.preconditioner_matrix
         self.take_ksp(ksp)
+        self.may_solve_roughly |= self.is_direct and libpetsc.reuses_set_up(ksp.getPC())
         self.prefix = self.ksp.getOptionsPrefix() or ""
         self.functions, self.vector, self.matrix = [u], u.x.petsc_vec, hooks.matrix
         self._ranks = Collective(self.comm)
@@ -58,6 +61,21 @@ class NewtonCallbacks(Callbacks):
             if hooks.update is not None:  # it may move the Dirichlet entries, which needs lifting
                 self.forms = None
         self.can_fill = self.forms is not None and self.forms.jacobian is not None
+
+    @property
+    def residual_code(self) -> list[Any]:
+        return [self._hooks.form, self._hooks.residual]
+
+    @property
+    def jacobian_code(self) -> list[Any]:
+        hooks = self._hooks
+        if self.can_fill and self.forms and hooks.preconditioner is None:
+            return self.forms.jacobian_diagonal
+        return [*self.residual_code, hooks.jacobian, hooks.preconditioner]
+
+    def reconnection(self) -> Callable[[], Callbacks | None]:
+        solver, u = weakref.ref(self._solver), self._u
+        return lambda: (alive := solver()) and alive._callbacks(u)
 
     def request(self) -> Request:
         """The solver's settings, as the solve takes them."""
@@ -82,14 +100,14 @@ class NewtonCallbacks(Callbacks):
 
     def jacobian(self, x: np.ndarray, fill: Callable[[Any], bool]) -> None:
         hooks = self._hooks
-        self.matrix = matrix = self._solver.A
+        self.matrix = matrix = self._solver._matrix()
         if not (self.can_fill and fill(matrix)):
             if self.forms is not None:
                 self._enter(x)
             self._ranks.call(hooks.jacobian, self.vector, matrix)
         if hooks.preconditioner is not None:
             self._ranks.call(hooks.preconditioner, self.vector, hooks.preconditioner_matrix)
-        self.ksp.setOperators(matrix, hooks.preconditioner_matrix or matrix)
+        self.hand_matrices_to_ksp()
 
     def store(self, x: np.ndarray, residual: np.ndarray | None) -> None:
         if residual is not None:
@@ -100,7 +118,7 @@ class NewtonCallbacks(Callbacks):
 
     def prepare_ksp(self, matrix: Any) -> None:
         """PETSc's own LU is quickest when small or in 2D, but fails on a saddle point."""
-        pc, matrix = self.ksp.getPC(), self._hooks.preconditioner_matrix or matrix
+        pc, matrix = self.ksp.getPC(), self.preconditioner or matrix
         if pc.getType() == "lu" and not pc.getFactorSolverType():
             diagonal = matrix.getDiagonal()
             is_saddle_point = self._ranks.any(not read(diagonal).all())

@@ -1,7 +1,9 @@
 """The replacement for ``dolfinx.nls.petsc.NewtonSolver``."""
 
 import copy
+import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -9,8 +11,10 @@ from mpi4py import MPI
 from dolfinx import fem, log
 from petsc4py import PETSc
 
+from dolfinx_aa import libpetsc
 from dolfinx_aa.checks import require_integer, require_number
 from dolfinx_aa.collective import Collective
+from dolfinx_aa.interfaces import adjoint
 from dolfinx_aa.interfaces.attributes import warn_if_misspelt, with_options
 from dolfinx_aa.interfaces.configuration import Configuration
 from dolfinx_aa.interfaces.newton_callbacks import NewtonCallbacks
@@ -66,6 +70,8 @@ class AndersonImplicitizedSolver:
         self.result: Result | None = None
         self._ksp = self._own(PETSc.KSP().create(comm))
         self._ksp.setOptionsPrefix("nls_solve_")
+        self._is_solving = False
+        self._ksp.setPreSolve(partial(_before_linear_solve, weakref.ref(self)))
         # As `NewtonSolver` does, overwrite what the script chose for an earlier solver.
         defaults = {"nls_solve_ksp_type": "preonly", "nls_solve_pc_type": "lu"}
         for key in filter(PETSc.Options().hasName, defaults):
@@ -86,12 +92,39 @@ class AndersonImplicitizedSolver:
                 exception ``u`` is as it came in.
         """
         self._check_settings(u)
-        callbacks = NewtonCallbacks(self, self._comm, self._ksp, self._hooks, u)
+        self._solver.forget_incoming()
+        try:
+            self._is_solving = True
+            result = self._solve(u)
+            self._is_solving = False
+            return result.newton_iterations, result.converged
+        except BaseException:
+            self._is_solving = False
+            self._solver.restore(u.x.petsc_vec)
+            raise
+
+    def solve_adjoint(self, b: Any) -> fem.Function:
+        """Solve Jᵀλ = b at the last answer, with λ = 0 in the Dirichlet rows.
+
+        Args:
+            b: A linear form, or a vector that is laid out like the residual.
+
+        Returns:
+            λ, as a new Function.
+        """
+        adjoint.require_answer(self.result)
+        unknowns = [self._unknown]
+        values = self._solver.solve_transposed(adjoint.owned_values(b, unknowns))
+        return adjoint.as_functions(values, unknowns)[0]
+
+    def _solve(self, u: fem.Function) -> Result:
+        callbacks = self._callbacks(u)
         configuration = self._configuration
         configuration.read_petsc(callbacks.prefix)
         if u is not self._unknown:
             self._check_unknown(callbacks, u)
             self._unknown = u
+        self.result = None
         result = self.result = self._solver.solve(
             callbacks, callbacks.request(), configuration.options, configuration.operator_options
         )
@@ -103,20 +136,24 @@ class AndersonImplicitizedSolver:
             log.log(log.LogLevel.INFO, f"dolfinx_aa: {result}")
         raises = self.error_on_nonconvergence or callbacks.raises_for(result.reason)
         if raises and not result.converged:
-            self._solver.restore(callbacks)
             raise ConvergenceError(str(result), result)
-        return result.newton_iterations, result.converged
+        return result
 
     @property
     def krylov_solver(self) -> Any:
         """The PETSc solver for Jacobians. It never solves with a mass matrix."""
+        if self.result is not None and self._comm.size == 1:
+            _ = self.A  # so that it has its operators
         return copy.copy(self._ksp)  # a reference of the script's own, which it may destroy
 
     @property
     def A(self) -> Any:
-        """The Jacobian matrix, on one rank allocated only when it is first needed."""
+        """The Jacobian matrix. After a solve it holds the Jacobian at the answer."""
         if self._hooks.matrix is None:
-            self._hooks.matrix = self._own(create_jacobian_matrix(self._problem, self._unknown))
+            self._matrix()
+            if self.result is not None:
+                matrices = self._callbacks(self._unknown).hand_matrices_to_ksp()
+                self._solver.late_jacobian.watch(matrices)
         return self._hooks.matrix
 
     @property
@@ -164,6 +201,15 @@ class AndersonImplicitizedSolver:
             for item in self._created:
                 item.destroy()
 
+    def _callbacks(self, u: fem.Function) -> NewtonCallbacks:
+        return NewtonCallbacks(self, self._comm, self._ksp, self._hooks, u)
+
+    def _matrix(self) -> Any:
+        """On one rank, it is allocated only when it is first needed."""
+        if self._hooks.matrix is None:
+            self._hooks.matrix = self._own(create_jacobian_matrix(self._problem, self._unknown))
+        return self._hooks.matrix
+
     def _own(self, item: Any) -> Any:
         self._created.append(item)
         return item
@@ -207,3 +253,17 @@ class AndersonImplicitizedSolver:
             )
         elif isinstance(residual, fem.Form) and self.b.getSize() != u.x.petsc_vec.getSize():
             raise ValueError("u is in another function space than the problem. Pass its unknown.")
+
+
+def _before_linear_solve(reference: Callable[[], Any], ksp: Any, *_: Any) -> None:
+    """The script uses the KSP, which may have neither a matrix nor a package that pivots yet."""
+    solver = reference()
+    if solver is None or solver._is_solving or solver.result is None:
+        return
+    if solver._hooks.matrix is None:
+        if libpetsc.get("KSPGetOperatorsSet", ksp, libpetsc.Flag, libpetsc.Flag)[0]:
+            return  # it has a matrix of the script's own
+        _ = solver.A
+    if ksp.getOperators()[0] == solver.A:
+        solver._solver.late_jacobian.pay()
+        solver._callbacks(solver._unknown).prepare_ksp(solver.A)

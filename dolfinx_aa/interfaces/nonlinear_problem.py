@@ -8,15 +8,20 @@ from petsc4py import PETSc
 
 from dolfinx_aa import compat
 from dolfinx_aa.collective import Collective
+from dolfinx_aa.interfaces import adjoint
 from dolfinx_aa.interfaces.attributes import with_options
 from dolfinx_aa.interfaces.snes import AndersonSNES
+from dolfinx_aa.interfaces.snes_callbacks import DERIVED_JACOBIAN
+from dolfinx_aa.options import NAMES
 from dolfinx_aa.petsc_options import has_been_read, petsc_options_set
 from dolfinx_aa.problem.callbacks import write
 from dolfinx_aa.problem.validation import compile_on, require_unknown
 from dolfinx_aa.result import Result
+from dolfinx_aa.trace import StepDown
 
 StockProblem: Any = fem.petsc.NonlinearProblem
 _STOCK_KEYWORDS = frozenset(inspect.signature(StockProblem.__init__).parameters)
+_FORM_KEYWORDS = "entity_maps", "form_compiler_options", "jit_options"
 
 
 @with_options(StockProblem.__init__)
@@ -48,22 +53,21 @@ class NonlinearProblem(StockProblem):
             keywords["petsc_options"] = given = {
                 k: v for k, v in given.items() if k not in ("snes_type", "snes_python_type")
             }
-        # Nested solvers read their options late, so these are lent again for each solve.
+        # Nested solvers read their options late, so any that are gone are lent for each solve.
         context._lent_options = {prefix + key: value for key, value in given.items()}
         self._is_checked = False
-        with petsc_options_set(context._lent_options, override=True):
-            context._configuration.read_petsc(prefix)
+        own_options = {k: v for k, v in context._lent_options.items() if k[len(prefix) :] in NAMES}
+        self._form_options = {name: keywords.get(name) for name in _FORM_KEYWORDS}
+        # The stock class may leave options in the database, and scripts rely on that. Not on ours.
+        with petsc_options_set(own_options, override=True):
+            with petsc_options_set(context._lent_options, override=True):
+                context._configuration.read_petsc(prefix)
             super().__init__(F, u, **keywords)
             self._is_serial = self._snes.comm.size == 1
+            if keywords.get("J") is None:
+                self._snes.setAttr(DERIVED_JACOBIAN, self.J)
             self._check_forms(u)
-            context.setFromOptions(self._snes)
-            # A VI solver gets its bounds later, and would lose its options by a change of type.
-            if not (self._snes.getType() or "").startswith("vi") and not context._why_petsc(
-                self._snes
-            ):
-                context._attach(self._snes)
-            lent = context._lent_options.items()
-            context._late_options = {k: v for k, v in lent if not has_been_read(k)}
+            self._take_over()
 
     @property
     def result(self) -> Result | None:
@@ -78,15 +82,55 @@ class NonlinearProblem(StockProblem):
                 ``PETSc.Error`` too. After any exception ``u`` is as it came in.
         """
         snes, context = self._snes, self._context
-        with petsc_options_set(context._late_options):
-            if why := context._why_petsc(snes):
-                context._hand_over(snes, why, super().solve)
-                return self.u
-            if snes.getType() != "python":
+        context._solver.forget_incoming()
+        try:
+            with petsc_options_set(context._late_options):
+                if why := context._why_petsc(snes):
+                    context._hand_over(snes, why, super().solve)
+                    return self.u
+                if snes.getType() != "python":
+                    context._attach(snes)
+                self._check_unknown()
+                self._solve()
+            return self.u
+        except BaseException:
+            context._caught = None
+            context._solver.restore(self.x)
+            raise
+
+    def solve_adjoint(self, b: Any) -> Any:
+        """Solve Jᵀλ = b at the last answer, with λ = 0 in the Dirichlet rows.
+
+        Args:
+            b: A linear form, a list of them for blocks, or a vector laid out like the residual.
+
+        Returns:
+            λ as a new Function, or a list of them for blocks.
+        """
+        adjoint.require_answer(self.result)
+        if self.result and self.result.trace.step_down is StepDown.HANDED_OVER:
+            raise NotImplementedError(
+                f"solve_adjoint needs a solve of the plug-in's, but it was "
+                f"{self.result.evaluator_note}. Use solver.getKSP().solveTranspose."
+            )
+        is_blocked = isinstance(self.u, list | tuple)
+        unknowns = list(self.u) if is_blocked else [self.u]
+        rhs = adjoint.owned_values(b, unknowns, **self._form_options)
+        with petsc_options_set(self._context._late_options):
+            values = self._context._solver.solve_transposed(rhs)
+        functions = adjoint.as_functions(values, unknowns)
+        return functions if is_blocked else functions[0]
+
+    def _take_over(self) -> None:
+        snes, context = self._snes, self._context
+        left = PETSc.Options().getAll()
+        unread = {k: v for k, v in context._lent_options.items() if not has_been_read(k)}
+        with petsc_options_set(context._lent_options):
+            context.setFromOptions(snes)
+            # A VI solver gets its bounds later, and would lose its options by a change of type.
+            if not (snes.getType() or "").startswith("vi") and not context._why_petsc(snes):
                 context._attach(snes)
-            self._check_unknown()
-            self._solve()
-        return self.u
+        context._late_options = {k: v for k, v in unread.items() if k not in left}
 
     def _solve(self) -> None:
         if self._is_serial and isinstance(self.u, fem.Function):

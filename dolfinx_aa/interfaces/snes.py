@@ -85,14 +85,16 @@ class AndersonSNES:
     def solve(self, snes: Any, b: Any, x: Any) -> None:
         """Called by PETSc."""
         try:
+            self._solver.forget_incoming()
             with petsc_options_set(self._late_options if self._caught is None else {}):
                 self._solve(snes, b, x)
         except BaseException as error:
+            self._solver.restore(x)
             if self._caught is not None:
                 self._caught.append(error)
             elif not (isinstance(error, SnesConvergenceError) and snes.getErrorIfNotConverged()):
                 raise  # else SNESSolve raises its own, and leaves its state in order
-            if not snes.getConvergedReason():
+            if snes.getConvergedReason() >= 0:
                 _set_reason(snes, PETSc.SNES.ConvergedReason.DIVERGED_FUNCTION_DOMAIN)
 
     def view(self, snes: Any, viewer: Any) -> None:
@@ -168,6 +170,7 @@ class AndersonSNES:
         shows_vectors = any(name.startswith("snes_monitor_") for name in configuration.names)
         callbacks = SnesCallbacks(snes, b, x, self._unknown, shows_vectors)
         request = callbacks.request(self._line_search)
+        self.result = None
         self.result = result = self._solver.solve(
             callbacks, request, configuration.options, configuration.operator_options
         )
@@ -175,7 +178,6 @@ class AndersonSNES:
         _set_reason(snes, callbacks.report(result))
         raises = snes.getErrorIfNotConverged() or callbacks.raises_for(result.reason)
         if raises and not result.converged:
-            self._solver.restore(callbacks)
             raise SnesConvergenceError(result)
         return None
 

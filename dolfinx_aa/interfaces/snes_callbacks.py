@@ -1,6 +1,7 @@
 """The callbacks of a PETSc SNES, as the solve takes them."""
 
 import math
+import weakref
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -17,6 +18,14 @@ from dolfinx_aa.nonlinear.request import Request, Status
 from dolfinx_aa.problem.callbacks import Callbacks, StockForms, read, write
 from dolfinx_aa.result import Reason, Result
 
+DERIVED_JACOBIAN = "dolfinx_aa.derived_jacobian"
+"""The attribute of a SNES that holds the form which DOLFINx has derived from its residual."""
+_ALIVE = "dolfinx_aa.alive"
+
+
+class _Token:
+    pass
+
 
 class SnesCallbacks(Callbacks):
     """One SNES solve.
@@ -29,14 +38,22 @@ class SnesCallbacks(Callbacks):
         shows_vectors: Whether PETSc's options ask for a monitor of vectors.
     """
 
+    is_snes = True
+
     def __init__(self, snes: Any, rhs: Any, x: Any, unknown: Any, shows_vectors: bool) -> None:
         self._snes, self._rhs = snes, rhs
         self.comm, self.vector = snes.comm.tompi4py(), x
-        self.take_ksp(snes.getKSP())
         self.prefix = snes.getOptionsPrefix() or ""
         self._ranks = Collective(self.comm)
         self._output, self._function = snes.getFunction()
         self.matrix, self._preconditioner, self._jacobian = snes.getJacobian()
+        if self._preconditioner and self._preconditioner != self.matrix:
+            self.preconditioner = self._preconditioner
+        self.take_ksp(snes.getKSP())
+        self._unknown = unknown
+        self._progress: tuple[int, float] | None = None
+        self._verdict = 0
+        self._newtons_norm = math.inf
         self._user_test = snes.getConvergenceTest()
         self._last_step: np.ndarray | None = None
         self._codes: dict[Reason, int] = {}
@@ -57,6 +74,35 @@ class SnesCallbacks(Callbacks):
         # The stock callback also assembles the form for the preconditioner, if there is one.
         is_alone = jacobian is not None and jacobian.get("preconditioner") is None
         self.can_fill = is_alone and self.forms is not None
+        if jacobian and self.forms is not None:
+            self.is_derived = jacobian["jacobian"] is snes.getAttr(DERIVED_JACOBIAN)
+        self._has_own_code = not (residual and jacobian)
+
+    @property
+    def residual_code(self) -> list[Any]:
+        return self.forms.residual if self.forms else [self._function]
+
+    @property
+    def jacobian_code(self) -> list[Any]:
+        return [self._jacobian] if self.forms else [self._function, self._jacobian]
+
+    def reconnection(self) -> Callable[[], Callbacks | None]:
+        """The SNES owns its context, so only its address may be kept. A token shows it alive."""
+        if (token := self._snes.getAttr(_ALIVE)) is None:
+            self._snes.setAttr(_ALIVE, token := _Token())
+        return partial(_reconnect, weakref.ref(token), self._snes.handle, self._unknown)
+
+    def show_progress(self, iteration: int, norm: float) -> None:
+        self._progress = iteration, norm
+
+    def take_verdict(self) -> Reason | None:
+        if not self._has_own_code:
+            return None
+        code, self._verdict = self._verdict, 0
+        return self._reason_for(code)
+
+    def report_newtons_norm(self, norm: float) -> None:
+        self._newtons_norm = norm
 
     def request(self, line_search: PetscLineSearch) -> Request:
         """The SNES's settings, as the solve takes them."""
@@ -97,7 +143,7 @@ class SnesCallbacks(Callbacks):
         snes.setFunctionNorm(result.residual_norms[-1])
         linear_iterations = max(result.linear_iterations, count)
         libpetsc.add_to_counters(snes, result.residual_evaluations, linear_iterations)
-        if reason is Reason.CONVERGED_RESIDUAL and result.residual_norms[-1] < snes.atol:
+        if reason is Reason.CONVERGED_RESIDUAL and self._newtons_norm < snes.atol:
             return Code.CONVERGED_FNORM_ABS
         return self._codes.get(reason, CODES[reason])
 
@@ -106,7 +152,7 @@ class SnesCallbacks(Callbacks):
         if self._function is None:  # set from C
             self._snes.computeFunction(self.vector, self._output)
             return read(self._output)
-        self._call(self._function, self.vector, self._output)
+        self._assemble(self._function, self._output)
         return read(self._output) if self._rhs is None else read(self._output) - read(self._rhs)
 
     def jacobian(self, x: np.ndarray, fill: Callable[[Any], bool]) -> None:
@@ -115,8 +161,9 @@ class SnesCallbacks(Callbacks):
             if self._jacobian is None:  # set from C
                 self._snes.computeJacobian(self.vector, self.matrix, self._preconditioner)
             else:
-                self._call(self._jacobian, self.vector, self.matrix, self._preconditioner)
-        self.ksp.setOperators(self.matrix, self._preconditioner)
+                self._assemble(self._jacobian, self.matrix, self._preconditioner)
+        self.hand_matrices_to_ksp()
+        self.ksp.getPC().setReusePreconditioner(False)  # as a SNES does at every Jacobian
 
     def store(self, x: np.ndarray, residual: np.ndarray | None) -> None:
         write(self.vector, x)
@@ -141,6 +188,20 @@ class SnesCallbacks(Callbacks):
         for iteration, norm in enumerate(norms):
             self._snes.logConvergenceHistory(norm)
             self._snes.monitor(iteration, norm)
+
+    def _assemble(self, callback: tuple, *outputs: Any) -> None:
+        """Call one with the SNES as Newton would show it, and note a reason that it sets."""
+        snes = self._snes
+        if self._progress is None:  # the solve is over
+            self._call(callback, self.vector, *outputs)
+            return
+        snes.setIterationNumber(self._progress[0])
+        snes.setFunctionNorm(self._progress[1])
+        before = snes.getConvergedReason()
+        self._call(callback, self.vector, *outputs)
+        if (code := snes.getConvergedReason()) != before:
+            self._verdict = code
+            snes.setConvergedReason(0)
 
     def _call(self, callback: tuple, *leading: Any) -> Any:
         function, arguments, keywords = callback
@@ -192,6 +253,14 @@ class SnesCallbacks(Callbacks):
         reason = Reason.CONVERGED_USER_TEST if code > 0 else Reason.USER_TEST_FAILED
         self._codes[reason] = code
         return reason
+
+
+def _reconnect(token: Callable[[], Any], handle: int, unknown: Any) -> SnesCallbacks | None:
+    if token() is None:
+        return None
+    snes = libpetsc.snes_at(handle)
+    x = snes.getSolution()
+    return SnesCallbacks(snes, None, x, unknown, False) if x else None
 
 
 def _listed(item: Any) -> list[Any]:

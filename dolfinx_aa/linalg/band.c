@@ -80,3 +80,21 @@ void solve_band(int64_t size, int64_t half, int64_t stride, const int32_t* reach
     solution[order[k]] = x[k] = (even + odd) * row[k];
   }
 }
+
+/* The same with Aᵀ: each operation of `solve_band` transposed, in reverse order. */
+void solve_band_transposed(int64_t size, int64_t half, int64_t stride, const int32_t* reach,
+                           const int32_t* order, const double* band, const int32_t* last,
+                           const int32_t* exchanges, double* x, const double* rhs,
+                           double* solution) {
+  ROLLED (int64_t i = 0; i < size; ++i) x[i] = -rhs[order[i]];
+  ROLLED (int64_t k = 0; k < size; ++k) {
+    const double entry = x[k] *= ROW(k)[k];
+    ROLLED (int64_t j = k + 1; j <= last[k]; ++j) x[j] -= ROW(k)[j] * entry;
+  }
+  ROLLED (int64_t k = size - 1; k >= 0; --k) {
+    double entry = x[k];
+    ROLLED (int64_t i = k + 1; i <= reach[k]; ++i) entry -= ROW(i)[k] * x[i];
+    x[k] = x[exchanges[k]], x[exchanges[k]] = entry;
+  }
+  ROLLED (int64_t i = 0; i < size; ++i) solution[order[i]] = x[i];
+}

@@ -102,6 +102,7 @@ class BandedLU:
         self._factorise = native.bound("factorise_band", *self._arguments)
         solving = *shape, band.order, *factor, work, self.residual, self.solution
         self._solve = native.bound("solve_band", *solving)
+        self._solve_transposed = native.bound("solve_band_transposed", *solving)
         self.solving = native.call("solve_band", *solving)
 
     def factorise(self, values: np.ndarray) -> bool:
@@ -113,8 +114,8 @@ class BandedLU:
         """That call, for C code to make."""
         return self._native.call("factorise_band", *self._arguments, values)
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
-        """A⁻¹·rhs."""
+    def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """A⁻¹·rhs, or A⁻ᵀ·rhs."""
         self.residual[:] = rhs
-        self._solve()
+        (self._solve_transposed if transpose else self._solve)()
         return -self.solution

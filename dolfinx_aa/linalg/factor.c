@@ -77,15 +77,24 @@ void factorise(int64_t fronts, const int32_t* first, const int64_t* starts, cons
   RESTORE_DENORMALS;
 }
 
-INLINE void times_inverse(const real* inverse, int size, const real* x, real* out) {
+APART void times_transposed(const real* inverse, int size, const real* x, real* out) {
+  ROLLED (int j = 0; j < size; ++j) {
+    out[j] = 0;
+    ROLLED (int i = 0; i < size; ++i) out[j] += inverse[j * size + i] * x[i];
+  }
+}
+
+INLINE void times_inverse(const real* inverse, int size, const real* x, real* out, int transpose) {
+  if (transpose) return times_transposed(inverse, size, x, out);
   UNROLLED (int i = 0; i < BLOCK; i += TILE) combine(inverse + i, size, x, size, AT(out + i));
 }
 
-/* Solve in place. `own` has room for the unknowns of one front. */
+/* Solve in place. `own` has room for the unknowns of one front. To solve with the transpose,
+   exchange `lower` and `upper` as well. */
 __attribute__((noinline))
 void substitute(int64_t fronts, const int32_t* first, const int64_t* starts, const int32_t* borders,
                 Reduce reduce, const real* inverses, const real* lower, const real* upper, real* own,
-                double* x) {
+                double* x, int64_t transpose) {
   FLUSH_DENORMALS;
   real part[2 * BLOCK];
   const real* fetched = lower;
@@ -97,7 +106,7 @@ void substitute(int64_t fronts, const int32_t* first, const int64_t* starts, con
     ROLLED (int64_t i = pivots; i < size; ++i) own[i] = x[border[i]];
     ROLLED (int64_t d = 0; d < pivots; d += BLOCK) {
       const int64_t block = MIN(BLOCK, pivots - d), rest = size - d - block;
-      times_inverse(inverses, block, own + d, part);
+      times_inverse(inverses, block, own + d, part, transpose);
       ROLLED (int64_t i = 0; i < rest; i += TILE) {
         ROLLED (; fetched < lower + (rest + i) * block + AHEAD; fetched += 64 / sizeof(real))
           __builtin_prefetch(fetched);
@@ -133,7 +142,7 @@ void substitute(int64_t fronts, const int32_t* first, const int64_t* starts, con
         UNROLLED (int l = 0; l < STEP; l += 2) even += low[l], odd += low[l + 1];
         defect[k] = even + odd;
       }
-      times_inverse(inverses -= block * block, block, defect, part);
+      times_inverse(inverses -= block * block, block, defect, part, transpose);
       ROLLED (int k = 0; k < block; ++k) x[first[f] + d + k] = own[d + k] = part[k];
     }
   }
@@ -144,7 +153,7 @@ void substitute(int64_t fronts, const int32_t* first, const int64_t* starts, con
 void solve(int64_t fronts, const int32_t* first, const int64_t* starts, const int32_t* borders,
            Reduce reduce, const real* inverses, const real* lower, const real* upper, real* own,
            double* x, const int64_t* order, const double* row_scales, const double* column_scales,
-           const double* rhs, double* solution) {
+           const double* rhs, double* solution, int64_t transpose) {
   const int64_t size = first[fronts];
   double unit = 1e-300; /* the right-hand side may lie beyond the range of `real` */
   ROLLED (int64_t i = 0; i < size; ++i) {
@@ -153,6 +162,6 @@ void solve(int64_t fronts, const int32_t* first, const int64_t* starts, const in
   }
   LARGEST(reduce, &unit, 1);
   ROLLED (int64_t i = 0; i < size; ++i) x[i] *= 1 / unit;
-  substitute(fronts, first, starts, borders, reduce, inverses, lower, upper, own, x);
+  substitute(fronts, first, starts, borders, reduce, inverses, lower, upper, own, x, transpose);
   ROLLED (int64_t i = 0; i < size; ++i) solution[order[i]] = x[i] * unit * column_scales[i];
 }

@@ -117,14 +117,24 @@ class SparseLU:
             scaled = x.take(self.fronts.order) / self._matrix.column_scales
             self._slack = NULL_PIVOT * float(np.finfo(x.dtype).eps) * self._total(scaled)
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray | None:
-        """A⁻¹·rhs, with zeros for the unknowns that are not free; None if there is no solution."""
+    def solve(self, rhs: np.ndarray, transpose: bool = False) -> np.ndarray | None:
+        """A⁻¹·rhs or A⁻ᵀ·rhs, with zeros for the unknowns that are not free.
+
+        Returns:
+            None if a singular A has no solution. With its transpose, the caller must check that.
+        """
         if not self._factor:
             return None
         solution, matrix = np.zeros(len(rhs)), self._matrix
         given = np.ascontiguousarray(rhs, float)
-        self._kernels("solve", *self._plan, *self._factor, *self._units, given, solution)
-        if self.is_singular:
+        inverses, lower, upper, own = self._factor
+        work, order, rows, columns = self._units
+        if transpose:
+            lower, upper = upper, lower
+            rows, columns = columns, rows
+        factor = inverses, lower, upper, own, work, order, rows, columns
+        self._kernels("solve", *self._plan, *factor, given, solution, int(transpose))
+        if self.is_singular and not transpose:
             scaled = rhs.take(self.fronts.order) * matrix.row_scales
             # Refinement passes the miss on in ever smaller right-hand sides, so the slack stays.
             self._slack = max(self._slack, INCONSISTENT * self._total(scaled))
@@ -152,7 +162,7 @@ class SparseLU:
         self._kind = kind
 
     def _substitute(self, x: np.ndarray) -> np.ndarray:
-        self._kernels("substitute", *self._plan, *self._factor, x)
+        self._kernels("substitute", *self._plan, *self._factor, x, 0)
         return x
 
     def _miss(self, x: np.ndarray, rhs: np.ndarray) -> float:

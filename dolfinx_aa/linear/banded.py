@@ -41,10 +41,12 @@ class BandedJacobian(LinearSolver):
         if not self.band.factorise(self._matrix.values()):
             raise Breakdown
 
-    def solve(self, problem: Problem, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def solve(
+        self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool = False
+    ) -> np.ndarray:
         assert self.band is not None
         problem.tally.linear_iterations += 1
-        return self.band.solve(rhs)
+        return self.band.solve(rhs, transpose)
 
     def _plan(self, problem: Problem, matrix: object) -> None:
         self._matrix = None

@@ -128,6 +128,7 @@ class LinearSolver(ABC):
         is_diagonal: Whether a solve needs no communication and almost no time.
         is_iterative: Whether it is a Krylov method of ours, which stops at ``rtol``.
         is_entrywise: Whether it can be as accurate in small entries as the user's solver.
+        fills_matrix: Whether its last set-up assembled the user's matrix.
         error: How far its step can be from the user's solver's on the same Jacobian, relatively.
         inverse_norms: What is expected of it after a set-up.
         band: Its factor, if C code can set that up and solve with it.
@@ -139,6 +140,7 @@ class LinearSolver(ABC):
     is_diagonal = False
     is_iterative = False
     is_entrywise = False
+    fills_matrix = True
     error = 0.0
     inverse_norms = InverseNorms()
     band: BandedLU | None = None
@@ -152,8 +154,10 @@ class LinearSolver(ABC):
         """Bring P up to date."""
 
     @abstractmethod
-    def solve(self, problem: Problem, rhs: np.ndarray, rtol: float) -> np.ndarray:
-        """P⁻¹·rhs as a new array. An iterative solve may stop at ``rtol``."""
+    def solve(
+        self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool = False
+    ) -> np.ndarray:
+        """P⁻¹·rhs as a new array, or with a Jacobian P⁻ᵀ·rhs. A Krylov method stops at ``rtol``."""
 
     def step(self, problem: Problem, residual: np.ndarray, rtol: float) -> np.ndarray:
         """-P⁻¹F, with its time booked."""

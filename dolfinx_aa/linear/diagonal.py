@@ -57,7 +57,9 @@ class Diagonal(LinearSolver):
     def set_up(self, jacobian: Linearisation) -> None:
         """`survey` has done it."""
 
-    def solve(self, problem: Problem, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def solve(
+        self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool = False
+    ) -> np.ndarray:
         return self._inverse * rhs
 
     def estimate(self, rhs: np.ndarray) -> np.ndarray:

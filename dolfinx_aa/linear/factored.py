@@ -78,9 +78,13 @@ class FactoredJacobian(LinearSolver):
             self.release()
             raise
 
-    def solve(self, problem: Problem, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def solve(
+        self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool = False
+    ) -> np.ndarray:
         problem.tally.linear_iterations += 1
-        if self._lu is None or (solution := self._lu.solve(self._part.extend(rhs))) is None:
+        if self._lu is None:
+            raise Breakdown
+        if (solution := self._lu.solve(self._part.extend(rhs), transpose)) is None:
             raise Breakdown
         return self._part.restrict(solution)
 

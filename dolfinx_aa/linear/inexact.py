@@ -8,7 +8,7 @@ from petsc4py import PETSc
 from dolfinx_aa.codegen.emitter import can_unroll
 from dolfinx_aa.codegen.matrix import FusedForm, FusedMatrix
 from dolfinx_aa.jit import Unsupported
-from dolfinx_aa.linear.base import LinearSolver, Price, Traits, UnitCosts
+from dolfinx_aa.linear.base import Breakdown, LinearSolver, Price, Traits, UnitCosts
 from dolfinx_aa.linear.fused_krylov import FusedKrylov
 from dolfinx_aa.linear.ksp_costs import POINTWISE, Difficulty, needs_coarse_levels
 from dolfinx_aa.linear.petsc import KspSolve, is_symmetric
@@ -49,7 +49,9 @@ class InexactJacobian(LinearSolver):
     def set_up(self, jacobian: Linearisation) -> None:
         problem, point = jacobian
         self.error = problem.tuning.krylov.tightest
-        if fused := self._assemble(problem, point):
+        fused = self._assemble(problem, point)
+        self.fills_matrix = fused is None
+        if fused:
             self._fused = self._fused or FusedKrylov(problem.layout)
             self._fused.set_matrix(fused, problem.constraints, problem.random_signs())
             self._inverse_diagonal = self._fused.inverse_diagonal
@@ -67,14 +69,18 @@ class InexactJacobian(LinearSolver):
         assert diagonal is not None
         self._inverse_diagonal = 1 / diagonal
 
-    def solve(self, problem: Problem, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def solve(
+        self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool = False
+    ) -> np.ndarray:
         rtol = max(rtol, self.error)
         before = problem.tally.linear_iterations
         if self._fused is not None:
+            if transpose and not self._fused.is_symmetric:
+                raise Breakdown
             solution = self._fused.solve(rhs, rtol, self._limit, problem.tally)
         else:
             self._ksp.setTolerances(rtol=rtol, max_it=self._limit)
-            solution = self._solve(problem, self._ksp, rhs, must_converge=True)
+            solution = self._solve(problem, self._ksp, rhs, True, transpose)
         self._has_worked = True
         self._difficulty.book(problem.tally.linear_iterations - before, rtol)
         return solution

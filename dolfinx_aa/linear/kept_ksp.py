@@ -30,16 +30,23 @@ class KeptKsp(LinearSolver):
     def _ksp(self, problem: Problem) -> Any: ...
 
     @abstractmethod
-    def _solve_to(self, problem: Problem, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def _solve_to(
+        self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool
+    ) -> np.ndarray:
         """P⁻¹·rhs by `_solved`, with the KSP's tolerances as this kind wants them."""
 
-    def solve(self, problem: Problem, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def solve(
+        self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool = False
+    ) -> np.ndarray:
         try:
-            if self._is_kept and (solution := self._try_kept(problem, rhs, rtol)) is not None:
+            if (
+                self._is_kept
+                and (solution := self._try_kept(problem, rhs, rtol, transpose)) is not None
+            ):
                 return solution
             if not self._is_set_up:
                 self._set_up_pc(problem)
-            return self._solve_to(problem, rhs, rtol)
+            return self._solve_to(problem, rhs, rtol, transpose)
         except Breakdown:
             self._is_set_up = False
             raise
@@ -70,32 +77,40 @@ class KeptKsp(LinearSolver):
         self._is_set_up = True
         self._costs.book_set_up()
 
-    def _try_kept(self, problem: Problem, rhs: np.ndarray, rtol: float) -> np.ndarray | None:
+    def _try_kept(
+        self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool
+    ) -> np.ndarray | None:
         """With the old set-up, and no more iterations than a new one would cost."""
         ksp = self._ksp(problem)
-        pc, limit, raises = ksp.getPC(), ksp.getTolerances()[3], ksp.getErrorIfNotConverged()
-        (was_reused,) = libpetsc.get("PCGetReusePreconditioner", pc, libpetsc.Flag)
-        pc.setReusePreconditioner(True)
+        limit, raises = ksp.getTolerances()[3], ksp.getErrorIfNotConverged()
         ksp.setErrorIfNotConverged(False)
         ksp.setTolerances(
             max_it=min(limit, self._costs.patience(self.linear_residual(problem, rtol)))
         )
         try:
-            solution = self._solve_to(problem, rhs, rtol)
+            solution = self._solve_to(problem, rhs, rtol, transpose)
             if ksp.getConvergedReason() > 0:
                 return solution
         except Breakdown:
             pass
         finally:
-            pc.setReusePreconditioner(bool(was_reused))
             ksp.setErrorIfNotConverged(raises)
             ksp.setTolerances(max_it=limit)
         self._is_kept = self._is_set_up = False
         return None
 
-    def _solved(self, problem: Problem, rhs: np.ndarray, must_converge: bool) -> np.ndarray:
+    def _solved(
+        self, problem: Problem, rhs: np.ndarray, transpose: bool, must_converge: bool
+    ) -> np.ndarray:
+        """With the present set-up, though the matrix may have been assembled again since."""
         ksp = self._ksp(problem)
+        pc = ksp.getPC()
         self._solve = self._solve or KspSolve(problem.callbacks.vector)
-        solution = self._solve(problem, ksp, rhs, must_converge)
+        was_reused = libpetsc.reuses_set_up(pc)
+        try:
+            pc.setReusePreconditioner(True)
+            solution = self._solve(problem, ksp, rhs, must_converge, transpose)
+        finally:
+            pc.setReusePreconditioner(was_reused)
         self._costs.book_solve(ksp, self._is_kept)
         return solution

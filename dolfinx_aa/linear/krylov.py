@@ -76,11 +76,13 @@ class PetscKrylov(KeptKsp):
         self._own.setType("cg" if is_symmetric(problem, matrix) else "bcgs")
         self._take_new_matrix()
 
-    def solve(self, problem: Problem, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def solve(
+        self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool = False
+    ) -> np.ndarray:
         self._own.setTolerances(max_it=self._limit)
         # Nested solvers read their options at their first set-up.
         with petsc_options_set({} if self._has_worked else self._lent):
-            solution = super().solve(problem, rhs, rtol)
+            solution = super().solve(problem, rhs, rtol, transpose)
         self._has_worked = True
         return solution
 
@@ -92,9 +94,11 @@ class PetscKrylov(KeptKsp):
     def _ksp(self, problem: Problem) -> Any:
         return self._own
 
-    def _solve_to(self, problem: Problem, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def _solve_to(
+        self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool
+    ) -> np.ndarray:
         self._own.setTolerances(rtol=max(rtol, self.error))
-        return self._solved(problem, rhs, must_converge=True)
+        return self._solved(problem, rhs, transpose, must_converge=True)
 
 
 class IncompleteJacobian(PetscKrylov):

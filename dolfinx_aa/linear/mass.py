@@ -63,7 +63,9 @@ class LumpedMass(ScaledMass):
         sizes, phases = self.factors(problem, point, lumps)
         self._inverse = (1 / (phases * sizes * lumps.diagonal)).astype(point.x.dtype)
 
-    def solve(self, problem: Problem, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def solve(
+        self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool = False
+    ) -> np.ndarray:
         return self._inverse * rhs
 
     def lumps(self, problem: Problem) -> lumping.Lumping:
@@ -123,7 +125,9 @@ class FormOperator(LinearSolver):
             self.ksp.setFromOptions()
             self._set_up_ksp(problem)
 
-    def solve(self, problem: Problem, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def solve(
+        self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool = False
+    ) -> np.ndarray:
         try:
             return self._solve(problem, self.ksp, rhs, must_converge=True)
         except Breakdown:
@@ -167,7 +171,9 @@ class ConsistentMass(ScaledMass):
         sizes, phases = self.factors(problem, point, self._lumps)
         self._before, self._after = sizes**-0.5, (sizes**-0.5 / phases).astype(point.x.dtype)
 
-    def solve(self, problem: Problem, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def solve(
+        self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool = False
+    ) -> np.ndarray:
         rhs, layout = self._before * rhs, problem.layout
         if layout.count == 1:
             return self._after * self._unscaled.solve(problem, rhs, rtol)

@@ -15,6 +15,7 @@ from dolfinx_aa.problem.problem import Problem
 
 # PETSc's codes for a zero pivot in LU or Cholesky, a failed package, and no convergence.
 _NUMERICAL_ERRORS = (71, 81, 76, 82, 91)
+_NOT_SUPPORTED = 56
 _KspReason = PETSc.KSP.ConvergedReason
 _LEAVES_A_STEP = _KspReason.DIVERGED_MAX_IT, _KspReason.DIVERGED_BREAKDOWN
 
@@ -61,13 +62,20 @@ class KspSolve:
         self._rhs, self._solution = template.duplicate(), template.duplicate()
 
     def __call__(
-        self, problem: Problem, ksp: Any, rhs: np.ndarray, must_converge: bool
+        self,
+        problem: Problem,
+        ksp: Any,
+        rhs: np.ndarray,
+        must_converge: bool,
+        transpose: bool = False,
     ) -> np.ndarray:
         write(self._rhs, rhs)
         self._solution.zeroEntries()
         try:
-            ksp.solve(self._rhs, self._solution)
+            (ksp.solveTranspose if transpose else ksp.solve)(self._rhs, self._solution)
         except PETSc.Error as error:
+            if transpose and error.ierr == _NOT_SUPPORTED:
+                raise Breakdown from error
             raise_as_breakdown(error)
         problem.tally.linear_iterations += ksp.getIterationNumber()
         reason = ksp.getConvergedReason()

@@ -37,9 +37,11 @@ class UserJacobian(KeptKsp):
         jacobian.problem.callbacks.prepare_ksp(jacobian.matrix())
         self._take_new_matrix()
 
-    def solve(self, problem: Problem, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def solve(
+        self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool = False
+    ) -> np.ndarray:
         try:
-            return super().solve(problem, rhs, rtol)
+            return super().solve(problem, rhs, rtol, transpose)
         except Breakdown:
             if problem.callbacks.is_direct:
                 _drop_factor(problem.callbacks.ksp)
@@ -52,13 +54,15 @@ class UserJacobian(KeptKsp):
     def _ksp(self, problem: Problem) -> Any:
         return problem.callbacks.ksp
 
-    def _solve_to(self, problem: Problem, rhs: np.ndarray, rtol: float) -> np.ndarray:
+    def _solve_to(
+        self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool
+    ) -> np.ndarray:
         ksp = problem.callbacks.ksp
         if not rtol or rtol <= (own_tolerance := ksp.getTolerances()[0]):
-            return self._solved(problem, rhs, must_converge=False)
+            return self._solved(problem, rhs, transpose, must_converge=False)
         ksp.setTolerances(rtol=rtol)
         try:
-            return self._solved(problem, rhs, must_converge=False)
+            return self._solved(problem, rhs, transpose, must_converge=False)
         finally:
             ksp.setTolerances(rtol=own_tolerance)
 

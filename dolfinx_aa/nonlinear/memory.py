@@ -9,6 +9,7 @@ from dolfinx_aa.linear import CANDIDATES
 from dolfinx_aa.linear.base import LinearSolver
 from dolfinx_aa.linear.mass import ConsistentMass, FormOperator, LumpedMass
 from dolfinx_aa.linear.petsc import FormMatrix
+from dolfinx_aa.nonlinear.audit import Audit
 from dolfinx_aa.nonlinear.batch import Batch
 from dolfinx_aa.nonlinear.checks.newton_count import NewtonCount
 from dolfinx_aa.nonlinear.checks.rounding import RoundingError
@@ -41,6 +42,7 @@ class Memory:
     rounding: RoundingError
     count: NewtonCount
     fronts: FrontWatch
+    audit: Audit
     batch: Batch
     pinned: LinearSolver | None
     norm: FormMatrix | None
@@ -59,6 +61,7 @@ class Memory:
             RoundingError(layout, tuning),
             NewtonCount(tuning),
             FrontWatch(),
+            Audit(problem),
             Batch(),
             _pinned(problem, options, petsc_options),
             None if options.norm is None else _matrix(problem, "norm", options.norm),

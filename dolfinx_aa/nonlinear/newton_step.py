@@ -13,8 +13,10 @@ from dolfinx_aa.problem.constraints import Iterate
 from dolfinx_aa.problem.linearisation import Linearisation
 from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.result import Reason
+from dolfinx_aa.trace import Phase
 
 _ARMIJO = 1e-4  # the usual sufficient decrease
+_MOST_HALVINGS = 64
 
 
 class Trial(NamedTuple):
@@ -51,7 +53,7 @@ class Steps:
     """
 
     def __init__(self, context: Context) -> None:
-        self.must_be_exact = not context.request.is_predictable
+        self.must_be_exact = Phase.ACCELERATED not in context.plan.phases
         self._context = context
         self._idle = 0
 
@@ -63,6 +65,7 @@ class Steps:
         """
         problem, _, _, memory, history = context = self._context
         newton = state.newton
+        problem.callbacks.show_progress(newton.norms.iteration, newton.norms.residual)
         trial = search(state, direction(context, newton.point, self.must_be_exact))
         if not (trial.is_exact or trial.norm < problem.tuning.newton.slow * newton.norms.residual):
             self.must_be_exact = True  # so slow a step is sensitive to errors
@@ -143,11 +146,14 @@ def search(context: Context, newton: NewtonIterate, trial: Trial) -> Trial:
 
 def backtrack(context: Context, newton: NewtonIterate, trial: Trial) -> Trial:
     """Halve the step until ‖F‖ falls. Failing that, take the shortest: it may pass a kink."""
-    problem, before = context.problem, newton.point
-    for halvings in range(problem.tuning.newton.halvings + 1):
+    problem, before, tuning = context.problem, newton.point, context.problem.tuning.newton
+    for halvings in range(_MOST_HALVINGS):
         length = 0.5**halvings
         point, norm = _evaluated(problem, before, before.newton_x + length * trial.step)
         if norm <= (1 - _ARMIJO * length) * newton.norms.residual:
+            break
+        # A singular Jacobian gives a step that is too long by many orders.
+        if halvings >= tuning.halvings and norm <= tuning.overshoot * newton.norms.residual:
             break
     return trial.to(point, norm)
 

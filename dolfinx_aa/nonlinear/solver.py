@@ -1,6 +1,6 @@
-"""Runs solves on one problem: sets up, drives, stores the answer and learns for the next."""
+"""Runs solves on one problem: sets it up, keeps what lasts, and makes the record."""
 
-import math
+from contextlib import suppress
 from time import perf_counter
 from typing import Any
 
@@ -10,27 +10,29 @@ from dolfinx_aa import explanation, tuning
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import compiler
 from dolfinx_aa.jit.schedule import Schedule
-from dolfinx_aa.nonlinear.context import Context
-from dolfinx_aa.nonlinear.driver import drive
-from dolfinx_aa.nonlinear.history import History
+from dolfinx_aa.linear.base import Breakdown
+from dolfinx_aa.nonlinear import adjoint, attempt
 from dolfinx_aa.nonlinear.memory import Memory
-from dolfinx_aa.nonlinear.plan import make_plan
 from dolfinx_aa.nonlinear.request import Request
-from dolfinx_aa.nonlinear.state import State
 from dolfinx_aa.options import Options
 from dolfinx_aa.policy.costs import stock_step_seconds
 from dolfinx_aa.problem.assemblers import is_set_up
-from dolfinx_aa.problem.callbacks import Callbacks, read
-from dolfinx_aa.problem.constraints import Iterate
+from dolfinx_aa.problem.callbacks import Callbacks, read, write
+from dolfinx_aa.problem.late_jacobian import LateJacobian
 from dolfinx_aa.problem.layout import Layout
 from dolfinx_aa.problem.problem import Problem
+from dolfinx_aa.problem.reach import Reach
 from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual, same_objects
-from dolfinx_aa.result import Result, Timings
-from dolfinx_aa.trace import Event, Phase, StepDown, Trace
+from dolfinx_aa.result import ConvergenceError, Result, Timings
+from dolfinx_aa.trace import StepDown, Trace
 
 
 class NonlinearSolver:
-    """Builds its parts at the first solve, and again if the problem or the options change."""
+    """Builds its parts at the first solve, and again if the problem or the options change.
+
+    Attributes:
+        late_jacobian: The assembly that the last solve still owes the script, if any.
+    """
 
     _evaluator: FormResidual | CallbackResidual
 
@@ -39,6 +41,9 @@ class NonlinearSolver:
         self._identity: list[Any] | None = None
         self._memory: Memory | None = None
         self._reported = ""
+        self._saved: list[tuple[np.ndarray, np.ndarray]] = []
+        self._incoming: np.ndarray = np.zeros(0)
+        self.late_jacobian = LateJacobian()
 
     def solve(
         self,
@@ -47,7 +52,7 @@ class NonlinearSolver:
         options: Options,
         petsc_options: dict[str, Any],
     ) -> Result:
-        """Solve in place. If this raises, u is as it came in; else it is the last finite iterate.
+        """Solve in place. If this raises, u is as it came in; else it is where the solve ended.
 
         Args:
             callbacks: The problem.
@@ -57,7 +62,7 @@ class NonlinearSolver:
         """
         began = perf_counter()
         self._incoming = read(callbacks.vector)
-        self._saved = [u.x.array.copy() for u in callbacks.functions]
+        self._saved = [(u.x.array, u.x.array.copy()) for u in callbacks.functions]
         identity = _identity(callbacks, options)
         is_new = not same_objects(identity, self._identity)
         ranks = Collective(callbacks.comm) if is_new else self._evaluator.layout.ranks
@@ -74,24 +79,54 @@ class NonlinearSolver:
             if ranks.rank == 0:
                 self._reported = explanation.log(result, self._reported)
             return result
-        except BaseException:
-            self.restore(callbacks)
+        except BaseException as error:
+            self.restore(callbacks.vector)
             if self._memory is not None:
                 self._memory.selector.abandon()
+            if not isinstance(error, Exception):  # an interrupt may have left any part half made
+                self._identity = None
             raise
 
-    def restore(self, callbacks: Callbacks) -> None:
+    def solve_transposed(self, rhs: np.ndarray) -> np.ndarray:
+        """λ with Jᵀλ = rhs at the end of the last solve, and zero in the Dirichlet rows.
+
+        Raises:
+            ConvergenceError: No linear solver finds it.
+        """
+        if self._memory is None:
+            raise RuntimeError("The solver has been reset since its last solve. Solve again.")
+        with (
+            self._evaluator.layout.ranks.deferring_interrupts(),
+            np.errstate(all="ignore"),
+            self._schedule,
+            self.late_jacobian.at_the_end() as jacobian,
+            suppress(Breakdown),
+        ):
+            return adjoint.solve_transposed(jacobian, self._memory.selector, rhs)
+        raise ConvergenceError(
+            "The adjoint solve failed. Check that b is finite, that the Jacobian is not singular "
+            "at the answer, and that your linear solver can solve with a transpose."
+        )
+
+    def forget_incoming(self) -> None:
+        """A call is about to solve. Until it does, there is nothing to `restore`."""
+        self._saved = []
+        self._incoming = np.zeros(0)
+
+    def restore(self, vector: Any) -> None:
         """Put back u as it came into the last solve. This needs no communication."""
-        with callbacks.vector.getBuffer() as values:
-            values[:] = self._incoming
-        for u, saved in zip(callbacks.functions, self._saved, strict=True):
-            u.x.array[:] = saved
+        if self._incoming.size:
+            write(vector, self._incoming)
+        for array, saved in self._saved:
+            array[:] = saved
 
     def destroy(self) -> None:
         """Free PETSc objects. Collective."""
-        if self._memory is not None:
-            self._memory.destroy()
+        memory = self._memory
         self._identity = self._memory = None
+        if memory is not None:
+            memory.destroy()
+        self.late_jacobian.destroy()
 
     def _prepare(
         self,
@@ -124,21 +159,23 @@ class NonlinearSolver:
         reductions, exchanges = ranks.reductions, layout.exchanges
         waited = problem.communication_seconds
 
-        plan = make_plan(problem, request, memory, self._schedule.is_cold)
-        history = History(request.monitor, memory.options.max_sub_it, self._incoming)
-        context = Context(problem, request, plan, memory, history)
-        state, stages = drive(context, State.at(Iterate(self._incoming, self._incoming[:0])))
-        trace = Trace(plan.route, stages, self._step_down(memory.options))
-        _store(context, state)
-        _learn(context, state, trace)
+        self.late_jacobian.cancel(problem.callbacks)
+        end = attempt.solve(problem, request, memory, self._incoming, self._schedule.is_cold)
+        state, history = end.state, end.history
+        self.late_jacobian.remember(problem, end.x, is_owed=not end.leaves_newtons_matrix)
+        trace = Trace(
+            *end.trace[:2],
+            step_down=self._step_down(memory.options),
+            newton_fails=state.newton_fails,
+            has_time_step=not end.reason.converged and _has_time_step(problem, self._incoming),
+        )
 
-        assert state.reason is not None
         seconds = perf_counter() - began
         waited = problem.communication_seconds - waited
         rest = seconds - tally.residual_seconds - tally.operator_seconds - waited
         return Result(
-            converged=state.reason.converged,
-            reason=state.reason,
+            converged=end.reason.converged,
+            reason=end.reason,
             sub_iterations=history.sub_iterations,
             residual_evaluations=tally.residual_evaluations,
             jacobian_assemblies=tally.jacobian_assemblies,
@@ -173,34 +210,19 @@ class NonlinearSolver:
         return StepDown.NO_COMPILER if compiler.has_failed() else StepDown.UNSUPPORTED
 
 
-def _store(context: Context, state: State) -> None:
-    """Give the user the answer, or else the last finite iterate."""
-    problem, history, end = context.problem, context.history, state.point
-    x, residual = history.last_finite, None
-    if state.reason and state.reason.converged:
-        if end.newton_x is not x:  # a later iterate was no better
-            history.residual_norms.append(problem.ranks.norm(end.newton_residual))
-        x, residual = end.newton_x, end.newton_residual
-        if state.iterations:
-            problem.callbacks.report_linear_success()
-    problem.bring_user_state_to(x)
-    problem.callbacks.store(x, residual)
-
-
-def _learn(context: Context, state: State, trace: Trace) -> None:
-    problem, memory, history = context.problem, context.memory, context.history
-    converged = state.reason is not None and state.reason.converged
-    if converged and state.point is not state.start:
-        memory.predictor.record(state.start, state.point)
-    if converged and trace.stages[-1].phase is not Phase.BATCH:
-        memory.batch.prepare(problem, memory.selector.fixed)
-    if history.sub_iterations and trace.stages[-1].event is not Event.STOPPED:
-        contractions = state.contractions or (math.inf,)
-        fallen = problem.tuning.run_off.drop_at_rest * state.first_norm
-        if converged and history.residual_norms[-1] > fallen:
-            contractions = ()  # the run is at rest, and what did not contract was rounding error
-        memory.trend.learn(contractions, state.iterations, trace.has_served_at_once)
-    memory.selector.finish(problem, converged)
+def _has_time_step(problem: Problem, incoming: np.ndarray) -> bool:
+    """Whether F reads a copy of the incoming u, as it does an old state."""
+    layout = problem.layout
+    reach = Reach(problem.callbacks.residual_code)
+    blocks = [incoming[block] for block in layout.blocks] or [incoming]
+    unknowns = [u.x.array for u in layout.functions]
+    is_old_state = (
+        array.size in [each.size for each in unknowns or blocks]
+        and not any(np.shares_memory(array, each) for each in unknowns)
+        and any(np.array_equal(array.ravel()[: block.size], block) for block in blocks)
+        for array in reach.arrays
+    )
+    return not problem.ranks.any(not any(is_old_state))
 
 
 def _identity(callbacks: Callbacks, options: Options) -> list[Any]:

@@ -69,6 +69,8 @@ class State(NamedTuple):
         has_front: Whether a front runs into an unstable state.
         iterations: Newton's count.
         reason: The verdict so far. Backtracking may still overturn a failure.
+        forecast_norm: ‖F‖ where Newton is predicted to converge, if it has not been followed there.
+        newton_fails: Whether the solve has converged where Newton would not have.
     """
 
     start: Iterate
@@ -83,6 +85,8 @@ class State(NamedTuple):
     has_front: bool = False
     iterations: int = 0
     reason: Reason | None = None
+    forecast_norm: float | None = None
+    newton_fails: bool = False
 
     @classmethod
     def at(cls, start: Iterate, norm: float = math.nan, size: float = math.nan) -> "State":
@@ -94,6 +98,10 @@ class State(NamedTuple):
     def first_norm(self) -> float:
         """‖F‖ of the incoming u."""
         return self.newton.norms.first_residual
+
+    def at_newton(self) -> "State":
+        """Back at the last iterate on Newton's path."""
+        return self._replace(point=self.newton.point, norm=self.newton.norms.residual)
 
     def along(self, newton: NewtonIterate) -> "State":
         """One step further on Newton's path."""

@@ -15,7 +15,7 @@ TRANSITIONS: dict[Phase, dict[Event, Phase]] = {
     },
     Phase.ACCELERATED: {
         Event.STALE: Phase.ACCELERATED,
-        Event.LINEAR: Phase.ACCELERATED,
+        Event.TOO_ROUGH: Phase.ACCELERATED,
         Event.FRESH_JACOBIAN: Phase.NEWTON,
         Event.UNCONFIRMED: Phase.NEWTON,
         Event.STALLED: Phase.NEWTON,

@@ -28,6 +28,8 @@ class Selector:
         set_up_at: The point of its set-up, if that was in this solve.
         inverse_norms: What is known of it.
         fixed: The one for all of this solve's steps, if Newton's steps alone are cheapest.
+        users: The user's.
+        last_jacobian: The last that was set up on a Jacobian.
     """
 
     def __init__(
@@ -37,6 +39,7 @@ class Selector:
         self.set_up_at: np.ndarray | None = None
         self.inverse_norms = InverseNorms()
         self.fixed: LinearSolver | None = None
+        self.users = next(each for each in candidates if each.is_users)
         self._candidates = candidates
         self._may_time = may_time
         self._tuning = problem.tuning
@@ -45,7 +48,7 @@ class Selector:
         self._ledger = Ledger(problem.tuning)
         self._prices: dict[LinearSolver, Price] = {}
         self._successor: LinearSolver | None = None
-        self._last_jacobian: LinearSolver | None = None
+        self.last_jacobian: LinearSolver | None = None
         self.renew(problem)
 
     def renew(self, problem: Problem) -> None:
@@ -151,6 +154,14 @@ class Selector:
             self._tuning.selection, self._pricing.costs, prices[best], contraction, reduction
         )
 
+    def iterations_worth_a_set_up(self) -> int:
+        """Solves with the one in use, with a product each, that cost as much as a fresh one."""
+        if self.current not in self._prices:
+            return 0
+        price, costs = self._prices[self.current], self._pricing.costs
+        solve = self._tuning.selection.fresh_digits * price.digit - costs.residual + costs.product
+        return int((price.set_up - costs.assembly) / solve + self._tuning.selection.horizon / 2)
+
     def linear_tolerance(self, reduction: float) -> float:
         """What to ask of a solve with P; zero leaves it to the user's settings."""
         if not self._traits.allows_rough_solves:
@@ -203,10 +214,10 @@ class Selector:
             each.destroy()
 
     def _try(self, choice: LinearSolver, jacobian: Linearisation) -> None:
-        if choice.is_jacobian and choice is not self._last_jacobian:
-            if self._last_jacobian is not None:
-                self._last_jacobian.release()
-            self._last_jacobian = choice
+        if choice.is_jacobian and choice is not self.last_jacobian:
+            if self.last_jacobian is not None:
+                self.last_jacobian.release()
+            self.last_jacobian = choice
         try:
             choice.set_up(jacobian)
             self.current = choice

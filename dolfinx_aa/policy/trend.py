@@ -9,7 +9,8 @@ class Trend:
 
     Attributes:
         count: Newton's in it.
-        is_linear: Whether Newton's first step left next to nothing.
+        contraction: That of Newton's first step.
+        is_linear: Whether that step left next to nothing.
         is_delayed: Whether that step was fast and the second slow. That is so where a boundary is
             moved: the first step spreads the load, and yield or contact come after.
     """
@@ -19,7 +20,7 @@ class Trend:
         self.is_linear = False
         self.is_delayed = False
         self._tuning = tuning
-        self._contraction = 0.0
+        self.contraction = 0.0
         self._no_wait = Backoff(1, tuning.selection.first_wait // 2)  # a start is cheap to try
         self._backoff = self._no_wait
 
@@ -29,12 +30,12 @@ class Trend:
         has_failed = self._backoff is not self._no_wait
         if self._backoff.remaining or (has_failed and self.is_delayed):
             return False
-        return self._contraction < self._tuning.root.limit
+        return self.contraction < self._tuning.root.limit
 
     @property
     def is_strongly_nonlinear(self) -> bool:
         """Whether Newton's first step gained less than a digit."""
-        return self._contraction > self._tuning.newton.fast
+        return self.contraction > self._tuning.newton.fast
 
     def learn(self, contractions: tuple[float, ...], count: int, has_served: bool | None) -> None:
         """Take a solve.
@@ -51,10 +52,10 @@ class Trend:
             and tuning.accuracy.usual < contractions[0] < fast < contractions[1]
         )
         if contractions:
-            self._contraction = contractions[0]
+            self.contraction = contractions[0]
             self.is_linear = contractions[0] <= tuning.root.linear
         else:
-            self._contraction = min(self._contraction, fast)
+            self.contraction = min(self.contraction, fast)
         if has_served is not None:
             self._backoff = self._no_wait if has_served else self._backoff.failed()
         self._backoff = self._backoff.later()

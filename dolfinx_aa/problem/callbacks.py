@@ -8,6 +8,8 @@ import numpy as np
 
 from dolfinx_aa.result import Reason
 
+_FEW_ITERATIONS = 20  # a KSP with a lower limit is meant to stop at it
+
 
 class StockForms(NamedTuple):
     """The compiled forms behind callbacks that are DOLFINx's own.
@@ -41,7 +43,12 @@ class Callbacks(ABC):
         matrix: The user's Jacobian, or None while there is none.
         ksp: The user's linear solver.
         is_direct: Whether the user's solver factors the matrix.
+        may_solve_roughly: Whether it may be far from a solve with the Jacobian, as one sweep is.
+        needs_symmetry: Whether it reads only half of the matrix.
         can_fill: Whether the Jacobian callback is the stock one, and assembles nothing else.
+        is_derived: Whether DOLFINx is known to have derived the Jacobian from the residual.
+        is_snes: Whether the callbacks have a SNES to ask about the solve.
+        preconditioner: The matrix that the user's solver is built from, if it is not the Jacobian.
     """
 
     comm: Any
@@ -53,7 +60,12 @@ class Callbacks(ABC):
     matrix: Any
     ksp: Any
     is_direct: bool
+    may_solve_roughly: bool
+    needs_symmetry: bool
     can_fill: bool
+    is_derived = False
+    is_snes = False
+    preconditioner: Any = None
     _last_evaluated: np.ndarray | None = None
 
     def residual(self, x: np.ndarray) -> np.ndarray:
@@ -65,9 +77,51 @@ class Callbacks(ABC):
         """Whether F must be called at x. J and the script may rely on what it leaves behind."""
         return self.forms is None and x is not self._last_evaluated
 
+    def assume_evaluated(self, x: np.ndarray) -> None:
+        """The callback's data have been put back as its call at x left them."""
+        self._last_evaluated = x
+
     def take_ksp(self, ksp: Any) -> None:
-        """Set `ksp` and `is_direct`."""
-        self.ksp, self.is_direct = ksp, ksp.getPC().getType() in ("lu", "cholesky")
+        """Set `ksp` and what is known of it, once `preconditioner` is set."""
+        kind = ksp.getPC().getType()
+        self.ksp = ksp
+        self.is_direct = kind in ("lu", "cholesky")
+        self.needs_symmetry = kind == "cholesky"
+        if self.is_direct and self.preconditioner is None:
+            self.may_solve_roughly = False
+        else:
+            self.may_solve_roughly = ksp.getType() == "preonly" or ksp.max_it < _FEW_ITERATIONS
+
+    @property
+    def residual_code(self) -> list[Any]:
+        """The user's functions and forms that make F."""
+        return []
+
+    @property
+    def jacobian_code(self) -> list[Any]:
+        """Those that make the Jacobian and the preconditioner."""
+        return []
+
+    def hand_matrices_to_ksp(self) -> list[Any]:
+        """Make the Jacobian and the preconditioner those of `ksp`, and return those that exist."""
+        if not self.matrix:
+            return []
+        self.ksp.setOperators(self.matrix, self.preconditioner or self.matrix)
+        return [self.matrix, self.preconditioner] if self.preconditioner else [self.matrix]
+
+    def reconnection(self) -> Callable[[], "Callbacks | None"]:
+        """A way to get such callbacks after the solve, which does not keep the solver alive."""
+        return lambda: None
+
+    def show_progress(self, iteration: int, norm: float) -> None:  # noqa: B027
+        """Newton is at this iteration and ‖F‖, as far as a callback can tell."""
+
+    def take_verdict(self) -> Reason | None:
+        """The reason with which a callback has ended the solve since the last call. Collective."""
+        return None
+
+    def report_newtons_norm(self, norm: float) -> None:  # noqa: B027
+        """Tell of the ‖F‖ at which Newton would have converged."""
 
     def solves_within(self, rtol: float) -> bool:
         """Whether the user's linear solves are at least this accurate."""
@@ -122,12 +176,12 @@ def write(vector: Any, values: np.ndarray) -> None:
         target[:] = values
 
 
-def times(matrix: Any, values: np.ndarray) -> np.ndarray:
-    """The product of a PETSc matrix with a flat array."""
+def times(matrix: Any, values: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """The product of a PETSc matrix, or of its transpose, with a flat array."""
     vector, product = matrix.createVecs()
     try:
         write(vector, values)
-        matrix.mult(vector, product)
+        (matrix.multTranspose if transpose else matrix.mult)(vector, product)
         return read(product)
     finally:
         vector.destroy()

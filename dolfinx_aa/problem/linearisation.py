@@ -19,9 +19,9 @@ class Linearisation(NamedTuple):
         """The user's PETSc matrix. It holds J until that of another point is asked for."""
         return self.problem.assemble_jacobian(self.point.newton_x)
 
-    def apply(self, vector: np.ndarray) -> np.ndarray:
-        """J times a vector."""
-        return times(self.matrix(), vector)
+    def apply(self, vector: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """J times a vector, or its transpose."""
+        return times(self.matrix(), vector, transpose)
 
     def diagonal(self) -> np.ndarray | None:
         """J's diagonal in the free rows; None if that would take a new matrix."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from dolfinx_aa import compat
 from dolfinx_aa.problem.callbacks import Callbacks
-from dolfinx_aa.problem.constraints import Iterate
+from dolfinx_aa.problem.constraints import NO_CONSTRAINTS, Iterate
 from dolfinx_aa.problem.layout import Layout
 from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual
 from dolfinx_aa.tuning import Tuning
@@ -85,7 +85,9 @@ class Problem:
         residual = self._residual(incoming)
         evaluator, bcs = self.evaluator, self.callbacks.bcs
         if isinstance(evaluator, CallbackResidual):
-            if find_constraints and self.ranks.any(not evaluator.knows_constraints(bcs)):
+            if not find_constraints:
+                self.constraints = NO_CONSTRAINTS
+            elif self.ranks.any(not evaluator.knows_constraints(bcs)):
                 shift = (1.5 + self.random() / 2) * self.nudges(incoming)[self.layout.labels]
                 shift = (incoming + shift).astype(incoming.dtype) - incoming
                 evaluator.find_constraints(bcs, shift, self._residual(incoming + shift) - residual)
@@ -158,6 +160,7 @@ class Problem:
             return callbacks.matrix
         self.bring_user_state_to(x)
         began = perf_counter()
+        self._assembled_at = None
         fill = partial(self._fill, x)
         if callbacks.can_fill or self._is_stock or not self.layout.may_compile:
             callbacks.jacobian(x, fill)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from dolfinx_aa.nonlinear.checks.newton_count import linear_rate
 from dolfinx_aa.nonlinear.context import Context
 from dolfinx_aa.nonlinear.state import State
 from dolfinx_aa.result import Reason
@@ -29,18 +28,16 @@ def is_linear(context: Context, state: State) -> bool:
     return bool(state.contractions) and state.contractions[0] <= context.problem.tuning.root.linear
 
 
-def is_solved_exactly(context: Context) -> bool:
-    """Whether Newton would solve a linear problem to rounding error."""
-    return not linear_rate(context.problem, context.request)
-
-
 def must_stand(context: Context, state: State) -> bool:
-    """Whether the script wants Newton's iterate as it is."""
+    """Whether the script wants Newton's iterate as it is, or has asked for no more."""
     newton, tolerances = state.newton, context.request.tolerances
     if not newton.steps or state.reason is Reason.CONVERGED_USER_TEST:
         return True
-    accuracy = context.problem.tuning.accuracy
-    return newton.is_exact and tolerances.are_met_loosely(accuracy, newton.norms)
+    if not newton.is_exact:
+        return False
+    if state.norm < tolerances.residual_atol and not _wants_rounding_level(context, state):
+        return True
+    return tolerances.are_met_loosely(context.problem.tuning.accuracy, newton.norms)
 
 
 def is_final(context: Context, state: State) -> bool:
@@ -103,7 +100,7 @@ def _wants_rounding_level(context: Context, state: State) -> bool:
     solver = context.memory.selector.current
     if solver is None or solver.is_entrywise:
         return False
-    return is_linear(context, state) and is_solved_exactly(context)
+    return is_linear(context, state) and not context.plan.rate
 
 
 def _is_settled(context: Context, state: State) -> bool:

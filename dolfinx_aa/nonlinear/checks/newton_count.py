@@ -13,19 +13,11 @@ import numpy as np
 from dolfinx_aa.nonlinear.checks.root import Forecast, PredictedStep
 from dolfinx_aa.nonlinear.checks.tolerances import Norms
 from dolfinx_aa.nonlinear.request import Request, Status
-from dolfinx_aa.problem.problem import Problem
+from dolfinx_aa.nonlinear.state import State
 from dolfinx_aa.result import Reason
 from dolfinx_aa.tuning import Tuning
 
 _LEVELS = 3
-_KRYLOV_OVERSHOOT = 0.5  # the share of its tolerance at which a linear solve usually ends
-
-
-def linear_rate(problem: Problem, request: Request) -> float:
-    """The contraction that damping and an iterative linear solver leave to Newton near a root."""
-    callbacks = problem.callbacks
-    inexactness = 0.0 if callbacks.is_direct else callbacks.ksp.getTolerances()[0]
-    return abs(1 - request.damping) + _KRYLOV_OVERSHOOT * inexactness
 
 
 class NewtonCount:
@@ -46,28 +38,34 @@ class NewtonCount:
         self.reusable_step = self._last if self._age <= self._tuning.root.reuses else None
         self._last = None
 
-    def at_root(
-        self, forecast: Forecast, request: Request, met: Reason | None, size: float
-    ) -> tuple[int, Reason | None]:
-        """Newton's count, and the test that has been met; None if no test can be.
+    def conclude(
+        self, forecast: Forecast, request: Request, state: State, met: Reason | None, size: float
+    ) -> State:
+        """The state with Newton's count and verdict. It has no reason if no test can be met.
 
         Args:
             forecast: Newton's steps towards the root.
             request: The script's.
+            state: At the root.
             met: The test that the root is known to meet, if any.
             size: Its norm.
         """
         start, root = forecast.newton.norms._replace(solution=size), forecast.root
         iterates = self._predict(forecast, request, start)
-        count, verdict = _first_verdict(iterates, lambda norms: _verdict(forecast, request, norms))
-        if verdict is None or not verdict.converged:
-            count, verdict = request.max_it, None
-        reason = met or verdict
-        if reason and request.test is not None:  # its last call is at the answer, as under Newton
-            norm = forecast.problem.ranks.norm(root.residual)
-            norms = start._replace(iteration=count, residual=norm, step=forecast.rounding.step)
+        end, verdict = _first_verdict(iterates, lambda norms: _verdict(forecast, request, norms))
+        if end and verdict and verdict.converged:
+            state = state._replace(
+                reason=verdict, iterations=end.iteration, forecast_norm=end.residual
+            )
+        else:
+            state = state._replace(reason=met, iterations=request.max_it, newton_fails=bool(met))
+        if state.reason and request.test is not None:
+            # Its last call is at the answer, as under Newton.
+            norms = start._replace(
+                iteration=state.iterations, residual=state.norm, step=forecast.rounding.step
+            )
             request.test(Status(norms, root.x, root.residual, 0 * root.x))
-        return count, reason
+        return state
 
     def _predict(self, forecast: Forecast, request: Request, start: Norms) -> Iterator[Norms]:
         """Newton's iterates, with as much measured as the count depends on."""
@@ -88,11 +86,13 @@ class NewtonCount:
                 constants *= tuning.reused**bias
             return _iterates(forecast, request, start, constants)
 
+        def count(bias: int) -> int:
+            end, _ = _first_verdict(iterates(bias), request.tolerances.verdict)
+            return end.iteration if end else request.max_it
+
         while True:
             self._learn(forecast.steps, ratios, uncertainties)
-            most, _ = _first_verdict(iterates(1), request.tolerances.verdict, request.max_it)
-            fewest, _ = _first_verdict(iterates(-1), request.tolerances.verdict, request.max_it)
-            if most == fewest or not _measure_more(forecast):
+            if count(1) == count(-1) or not _measure_more(forecast):
                 break
         self._last = forecast.steps[0] if start.iteration == 0 else None
         if not forecast.is_reused:
@@ -135,7 +135,7 @@ def _iterates(
     ``constants`` has a row for each of the next steps, the last for all after it: the factor on
     the square of ‖F‖ and of the distance, both relative to the start's.
     """
-    rate, rounding = linear_rate(forecast.problem, request), forecast.rounding
+    rate, rounding = forecast.rate, forecast.rounding
     slowest = max(rate, forecast.problem.tuning.root.limit)
     rows, distance = constants.tolist(), forecast.steps[0].before[1]
     residual = error = 1.0
@@ -151,12 +151,12 @@ def _iterates(
 
 
 def _first_verdict(
-    iterates: Iterable[Norms], test: Callable[[Norms], Reason | None], limit: int = 0
-) -> tuple[int, Reason | None]:
+    iterates: Iterable[Norms], test: Callable[[Norms], Reason | None]
+) -> tuple[Norms | None, Reason | None]:
     for norms in iterates:
         if reason := test(norms):
-            return norms.iteration, reason
-    return limit, None
+            return norms, reason
+    return None, None
 
 
 def _verdict(forecast: Forecast, request: Request, norms: Norms) -> Reason | None:

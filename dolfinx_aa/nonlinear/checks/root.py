@@ -67,6 +67,7 @@ class Forecast:
         newton: The iterate that they start from.
         root: The root that was found.
         rounding: The rounding error there.
+        rate: The linear contraction that damping or an inexact solve adds to each step.
         earlier: An earlier solve's first step, to be scaled in place of a measurement.
 
     Attributes:
@@ -83,12 +84,14 @@ class Forecast:
         newton: NewtonIterate,
         root: Iterate,
         rounding: RoundingLevels,
+        rate: float = 0.0,
         earlier: PredictedStep | None = None,
     ) -> None:
         self.problem = problem
         self.newton = newton
         self.root = root
         self.rounding = rounding
+        self.rate = rate
         self.is_refined = False
         self._solver = solver
         self._anderson = anderson
@@ -112,6 +115,14 @@ class Forecast:
         # The first step may disturb a field that hardly changes. The second must then undo that.
         second_limit = limit if first.local < limit else limit**2
         return first.contraction < limit and second.worst < second_limit
+
+    def least_error(self) -> float:
+        """The share of its change that the first step leaves in the field where that is least."""
+        first = self.steps[0]
+        if self.is_reused or len(self.steps) > 1 or self.problem.layout.count == 1:
+            return first.after[1] / first.before[1]
+        errors, changes = self.problem.layout.norms(self._error, self._direction)
+        return float((errors / changes)[changes > self._floors].min(initial=1.0))
 
     def measure(self) -> None:
         """Find the first step from F itself."""

@@ -47,7 +47,7 @@ class StoppingTest:
         inverse_norms: InverseNorms,
         accuracy: float,
     ) -> None:
-        self._problem, self._request, _, self._memory, self._history = context
+        self._problem, self._request, self._plan, self._memory, self._history = context
         self.solver = solver
         self.estimate = ErrorEstimate(
             self._problem, state.start.x, state.first_norm, inverse_norms, self._memory.norm
@@ -101,10 +101,8 @@ class StoppingTest:
             rounding = RoundingLevels(floors, state.norm, length(steps))
         may_reuse = state.is_smooth and not state.steps_tried
         earlier = self._memory.count.reusable_step if may_reuse else None
-        anderson = self._memory.anderson
-        return Forecast(
-            self._problem, self.solver, anderson, state.newton, state.point, rounding, earlier
-        )
+        parts = self._problem, self.solver, self._memory.anderson
+        return Forecast(*parts, state.newton, state.point, rounding, self._plan.rate, earlier)
 
     def _norms(self) -> Norms:
         """The iterate's, with its estimated error in place of a step."""

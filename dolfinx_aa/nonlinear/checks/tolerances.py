@@ -7,6 +7,7 @@ from dolfinx_aa.result import Reason
 from dolfinx_aa.tuning import Accuracy
 
 _NEWTON_SOLVER_RTOL = 1e-9  # what an absolute tolerance is taken to ask
+_SWITCHED_OFF = 1e-20  # as PETSc's default atol of 1e-50 is
 
 
 class Norms(NamedTuple):
@@ -84,9 +85,12 @@ class Tolerances(NamedTuple):
             return by_residual, Reason.CONVERGED_RESIDUAL
         return by_step, Reason.CONVERGED_INCREMENT
 
-    def accuracy(self, tuning: Accuracy, is_sensitive: bool) -> float:
+    def accuracy(self, tuning: Accuracy, first_norm: float, is_sensitive: bool) -> float:
         """The error that a sub-iterate may have in a field. Newton overshoots its tolerance."""
         accuracy = min(self.rtol, max(self.rtol**tuning.overshoot, tuning.usual))
+        if (on_residual := self.on_residual(first_norm) / first_norm) > _SWITCHED_OFF:
+            # A test on the step passes an iteration late, when the error is about its square.
+            accuracy = min(accuracy, max(on_residual, max(self.step_rtol, self.step_stol) ** 2))
         return min(accuracy, tuning.usual * tuning.sensitive) if is_sensitive else accuracy
 
     def are_met_loosely(self, tuning: Accuracy, norms: Norms) -> bool:

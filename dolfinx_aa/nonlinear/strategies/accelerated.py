@@ -2,6 +2,7 @@
 
 from dolfinx_aa.linear.base import Breakdown
 from dolfinx_aa.nonlinear.checks import answer
+from dolfinx_aa.nonlinear.checks.root import Forecast
 from dolfinx_aa.nonlinear.checks.stopping import StoppingTest
 from dolfinx_aa.nonlinear.context import Context
 from dolfinx_aa.nonlinear.state import State
@@ -22,6 +23,8 @@ class Accelerated(Strategy):
         self._selector = context.memory.selector
         self._is_first_stay = True
         self._is_linear = context.memory.trend.is_linear
+        self._may_relax = True
+        self._relaxed_goal = 0.0
         self._norm_to_beat: float | None = None  # where the last P left off
 
     def enter(self, state: State) -> Outcome:
@@ -60,11 +63,19 @@ class Accelerated(Strategy):
 
     def _goal(self, state: State) -> float:
         """The error allowed in a field, over its change."""
-        if self._is_linear and answer.is_solved_exactly(self.context):
+        self._relaxed_goal = 0.0
+        if self._is_linear and not self.plan.rate:
             return 0.0
-        tuning, steps = self.tuning, state.newton.norms.iteration
-        is_sensitive = state.has_front or steps > 0 or self.memory.trend.is_strongly_nonlinear
-        accuracy = self.request.tolerances.accuracy(tuning.accuracy, is_sensitive)
+        tuning, tolerances, trend = self.tuning, self.request.tolerances, self.memory.trend
+        steps = state.newton.norms.iteration
+        is_sensitive = state.has_front or steps > 0 or trend.is_strongly_nonlinear
+        accuracy = tolerances.accuracy(tuning.accuracy, state.first_norm, is_sensitive)
+        # If one step of Newton's meets the atol, being as accurate as that step is enough.
+        takes_one_step = trend.contraction * state.first_norm < tolerances.residual_atol
+        relaxed = tuning.accuracy.margin**2 * trend.contraction
+        if self._may_relax and takes_one_step and not is_sensitive and relaxed > accuracy:
+            self._relaxed_goal = relaxed
+            return relaxed
         # After many steps the run may be near a blow-up, and a digit costs a fraction of a step.
         return accuracy * 0.1 ** max(steps - tuning.newton.usual_steps, 0)
 
@@ -90,26 +101,33 @@ class Accelerated(Strategy):
 
     def _confirm(self, state: State) -> Outcome:
         """Whether Newton would have reached this root, and in how many steps."""
-        context, test = self.context, self._iterations.test
-        unconfirmed = state._replace(candidate=(state.point, state.norm))
+        test, candidate = self._iterations.test, (state.point, state.norm)
         size = self.problem.ranks.norm(state.point.x)
-        if answer.has_run_off(context, state, state.norm, size):
-            return unconfirmed, Event.UNCONFIRMED
+        if answer.has_run_off(self.context, state, state.norm, size):
+            return state._replace(candidate=candidate), Event.UNCONFIRMED
+        end = state
         try:
             forecast = test.forecast(state)
-            count, reason = 0, None
             if forecast.reaches_root():
-                count, reason = self.memory.count.at_root(forecast, self.request, test.reason, size)
+                end = self.memory.count.conclude(forecast, self.request, state, test.reason, size)
         except Breakdown:
-            return unconfirmed, Event.UNCONFIRMED
+            return state._replace(candidate=candidate), Event.UNCONFIRMED
         if state.newton.norms.iteration == 0:
             state = state._replace(contractions=(forecast.steps[0].contraction,))
-        if reason is None:
-            return state._replace(candidate=unconfirmed.candidate), Event.UNCONFIRMED
+        if end.reason is None:
+            return state._replace(candidate=candidate), Event.UNCONFIRMED
+        if self._is_too_rough(state, forecast, end.iterations):
+            return state, Event.TOO_ROUGH
+        return end._replace(contractions=state.contractions), Event.FINISHED
 
-        is_linear = state.newton.norms.iteration == 0 and answer.is_linear(context, state)
-        if is_linear and not self._is_linear and not forecast.rounding.step:
+    def _is_too_rough(self, state: State, forecast: Forecast, count: int) -> bool:
+        """Whether the goal has turned out to be short of Newton's accuracy. If so, raise it."""
+        if state.newton.norms.iteration or forecast.rounding.step:
+            return False
+        if not (self._is_linear or self.plan.rate) and answer.is_linear(self.context, state):
             self._is_linear = True
-            if answer.is_solved_exactly(context):
-                return state, Event.LINEAR
-        return state._replace(reason=reason, iterations=count), Event.FINISHED
+            return True
+        if self._relaxed_goal and (count > 1 or self._relaxed_goal > forecast.least_error()):
+            self._may_relax = False
+            return True
+        return False

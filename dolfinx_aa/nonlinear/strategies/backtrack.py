@@ -18,6 +18,7 @@ class Backtrack(Strategy):
     def enter(self, state: State) -> Outcome:
         self._steps = newton_step.Steps(self.context)
         self._steps_left = min(state.steps_tried + 1, self.tuning.newton.patience)
+        self._failure = state, Event.GAVE_UP  # u is then as Newton leaves it
         newton = state.newton
         # If Newton has only run out of iterations, its last may be the best place to go on from.
         if state.reason is not Reason.ITERATION_LIMIT or newton.norms.residual > newton.least:
@@ -30,9 +31,9 @@ class Backtrack(Strategy):
         try:
             trial = self._steps.take(state, self._search)
         except Breakdown:
-            return state, Event.GAVE_UP
+            return self._failure
         if trial.reason is not None:
-            return state, Event.GAVE_UP
+            return self._failure
         state = state.along(trial.iterate_after(self.problem, before))
 
         status = state.newton.status
@@ -40,14 +41,14 @@ class Backtrack(Strategy):
         reason = request.verdict(status._replace(norms=norms))
         has_passed = reason is not None and reason.converged
         if has_passed and not answer.has_run_off(self.context, state, state.norm, norms.solution):
-            state = state._replace(reason=reason, iterations=request.max_it)
+            state = state._replace(reason=reason, iterations=request.max_it, newton_fails=True)
             return state, Event.FINISHED if answer.is_final(self.context, state) else Event.PASSED
 
         self._steps_left -= 1
         if trial.norm < self.tuning.newton.slow * before.norms.residual:
             self._steps_left = self.tuning.newton.patience
         is_hopeless = self._steps.are_idle(state.newton) or not self._steps_left
-        return state, Event.GAVE_UP if is_hopeless else None
+        return self._failure if is_hopeless else (state, None)
 
     def _search(self, state: State, trial: newton_step.Trial) -> newton_step.Trial:
         return newton_step.backtrack(self.context, state.newton, trial)

@@ -40,12 +40,10 @@ class Newton(Strategy):
         try:
             trial = self._steps.take(state, self._search)
         except Breakdown:
-            failed = state._replace(reason=Reason.LINEAR_SOLVE_FAILED)
+            failed = state.at_newton()._replace(reason=Reason.LINEAR_SOLVE_FAILED)
             return failed, Event.FAILED if state.steps_tried else Event.GAVE_UP
         if trial.reason is not None:
-            state = state._replace(
-                point=before.point, norm=before.norms.residual, steps_tried=state.steps_tried + 1
-            )
+            state = state.at_newton()._replace(steps_tried=state.steps_tried + 1)
             return self._end(state, trial.reason)
 
         contraction = before.contraction_to(trial.norm)
@@ -67,7 +65,7 @@ class Newton(Strategy):
 
     def _search(self, state: State, trial: newton_step.Trial) -> newton_step.Trial:
         trial = newton_step.search(self.context, state.newton, trial)
-        if trial.reason and trial.reason.converged and Phase.REFINE in self.plan.phases:
+        if trial.reason and trial.reason.converged and Phase.BACKTRACK in self.plan.phases:
             # Some line searches end the solve on a test of their own, which is not the script's.
             self._passed_at = self._passed_at or state.iterations
             bound = self.request.tolerances.step_stol * state.newton.norms.solution
@@ -113,7 +111,7 @@ class Newton(Strategy):
         # `NewtonSolver` compares ‖F‖ with a step, which in some units no iterate can pass.
         has_fallen = state.norm < tolerances.on_residual(state.first_norm)
         if has_fallen and Phase.BACKTRACK in self.plan.phases:
-            state = state._replace(iterations=self.request.max_it)
+            state = state._replace(iterations=self.request.max_it, newton_fails=True)
             return self._end(state, Reason.CONVERGED_RESIDUAL)
         return state._replace(reason=Reason.STAGNATED), Event.GAVE_UP
 

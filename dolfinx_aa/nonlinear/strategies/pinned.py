@@ -42,7 +42,7 @@ class Pinned(Strategy):
         except Breakdown as breakdown:
             return state._replace(reason=breakdown.reason), Event.GAVE_UP
         kind = _PublishedTest if self._stops_as_published() else _PinnedTest
-        accuracy = self.request.tolerances.accuracy(self.tuning.accuracy, is_sensitive=False)
+        accuracy = self.request.tolerances.accuracy(self.tuning.accuracy, state.first_norm, False)
         test = kind(self.context, state, solver, InverseNorms(), accuracy)
         self._iterations = SubIterations(self.context, test, damping=self._damping)
         return state, None
@@ -73,11 +73,12 @@ class Pinned(Strategy):
             return state._replace(reason=Reason.DIVERGED, iterations=1), Event.GAVE_UP
         try:
             forecast = test.forecast(state)
-            count, reason = self.memory.count.at_root(forecast, self.request, test.reason, size)
+            state = self.memory.count.conclude(forecast, self.request, state, test.reason, size)
         except Breakdown as breakdown:
             return state._replace(reason=breakdown.reason), Event.GAVE_UP
-        state = state._replace(reason=reason or Reason.STAGNATED, iterations=count)
-        return state, Event.FINISHED if reason else Event.GAVE_UP
+        if state.reason is None:
+            return state._replace(reason=Reason.STAGNATED), Event.GAVE_UP
+        return state, Event.FINISHED
 
     def _stops_as_published(self) -> bool:
         """Whether to check nothing but the script's tolerances."""

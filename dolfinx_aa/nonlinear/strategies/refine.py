@@ -1,4 +1,4 @@
-"""Goes on from Newton's answer, where a norm has hidden a field or an absolute test has passed."""
+"""Goes on from Newton's answer, where a norm has hidden a field, or a test has mixed its units."""
 
 from dolfinx_aa.linear.base import Breakdown
 from dolfinx_aa.nonlinear import newton_step

@@ -16,9 +16,10 @@ class Start(Strategy):
         problem, request = self.problem, self.request
         if self.memory.norm is not None:
             self.memory.norm.update()
-        # An update hook may move the Dirichlet entries itself.
-        find_constraints = request.update is None or self.plan.route is Route.PINNED
+        find_constraints = not self.plan.shows_only_newtons  # that takes a probe
+        problem.callbacks.show_progress(0, 0.0)
         start, norm = problem.checked(problem.start_from(state.start.x, find_constraints))
+        problem.callbacks.show_progress(0, norm)
         self.history.add(start, norm)
         state = State.at(start, norm, problem.ranks.norm(start.newton_x))
 

@@ -98,7 +98,7 @@ def a_kept_jacobian_that_gains_nothing():
     return equation, equation.solve(), 3
 
 
-@brings_about(Phase.ACCELERATED, Event.LINEAR)
+@brings_about(Phase.ACCELERATED, Event.TOO_ROUGH)
 def a_problem_that_turns_out_linear():
     slopes = 1 + 0.003 * SPREAD
     equation = with_kept(1.0, lambda x: slopes * (x - 3), lambda x: slopes, 2 + 0 * SPREAD)

@@ -1,0 +1,49 @@
+"""A residual and its Jacobian on a sample of the mesh, by the stock kernels and with no matrix."""
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx_aa import compat
+from dolfinx_aa.codegen.source import integrals_of, known_dolfinx
+from dolfinx_aa.codegen.tensors import ElementMatrices
+from dolfinx_aa.jit import Unsupported
+
+_ENTITIES = 200
+
+
+class SampledForms:
+    """This rank's share of both, at the coefficients' present values.
+
+    Raises:
+        Unsupported: They cannot be sampled.
+    """
+
+    @known_dolfinx()
+    def __init__(self, residual: Any, jacobian: Any) -> None:
+        space = residual.function_spaces[0]
+        can_split = compat.can_split(residual) and compat.can_split(jacobian)
+        if not can_split or space.element.needs_dof_transformations:
+            raise Unsupported("the forms cannot be sampled")
+        of_residual, of_jacobian = (
+            [integral.sample(_ENTITIES) for integral in integrals_of(form)]
+            for form in (residual, jacobian)
+        )
+        self._part = compat.form_of(residual, of_residual)
+        self._matrices = [ElementMatrices(jacobian, integral) for integral in of_jacobian]
+        self._constants = compat.pack_constants(residual), compat.pack_constants(jacobian)
+        index_map = space.dofmap.index_map
+        self._size = (index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs
+
+    def residual(self) -> np.ndarray:
+        """F."""
+        compat.add_to_vector(out := np.zeros(self._size), self._part, self._constants[0])
+        return out
+
+    def jacobian_times(self, local: np.ndarray) -> np.ndarray:
+        """J times a vector that has its ghost entries."""
+        out = np.zeros(self._size)
+        for each in self._matrices:
+            products = np.einsum("eij,ej->ei", each(self._constants[1]), local[each.dofs])
+            np.add.at(out, each.dofs, products)
+        return out

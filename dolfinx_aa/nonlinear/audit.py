@@ -1,0 +1,116 @@
+"""Checks, after a solve, what its route took for granted of the script.
+
+Sub-iterations and a predicted count stand in for Newton only if the script's iteration is really
+Newton's, and its callbacks do not mind which states they see. If an audit finds otherwise, the
+solve is made again, and later ones are planned accordingly.
+"""
+
+import numpy as np
+
+from dolfinx_aa.linear.base import LinearSolver
+from dolfinx_aa.linear.petsc import is_symmetric
+from dolfinx_aa.nonlinear.checks import callback_state, linear_rate
+from dolfinx_aa.nonlinear.state import State
+from dolfinx_aa.problem.linearisation import Linearisation
+from dolfinx_aa.problem.problem import Problem
+from dolfinx_aa.problem.reach import Reach
+from dolfinx_aa.problem.snapshot import Snapshot
+from dolfinx_aa.trace import Phase, Route
+
+
+class Audit:
+    """What is known of the script. All methods are collective.
+
+    Attributes:
+        route: The one that solves must take, if any.
+        rate: The linear contraction that the script's Jacobian or solver leaves to its iteration.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.route: Route | None = None
+        self.rate = 0.0
+        self._tuning = problem.tuning.audit
+        self._solves = 0
+        self._reach: Reach | None = None
+        self._before: Snapshot | None = None
+        self._doubts_solver = False
+        self._wait = 0  # solves until the rate is measured again
+        self._interval = 1
+
+    def begin(self, problem: Problem) -> None:
+        """A solve starts."""
+        callbacks = problem.callbacks
+        self._solves += 1
+        if self.route is Route.CALLBACK:
+            return
+        if callbacks.may_solve_roughly != self._doubts_solver:
+            self._doubts_solver = callbacks.may_solve_roughly
+            self.route = Route.INEXACT_SOLVER if self._doubts_solver else None
+            self._wait = 0
+        if self._solves.bit_count() == 1 and not callbacks.can_fill:  # ever more rarely
+            code = Reach([*callbacks.residual_code, *callbacks.jacobian_code])
+            if problem.ranks.any(callbacks.is_snes and callback_state.reads_progress(code)):
+                self.route = Route.CALLBACK
+                return
+            self._reach = Reach(callbacks.residual_code) if callbacks.forms is None else None
+        self._before = None if self._reach is None else Snapshot(self._reach)
+
+    def finds_other_rate(
+        self, problem: Problem, state: State, last: Phase, users: LinearSolver
+    ) -> bool:
+        """Whether the count of a converged solve rests on a rate that was far too low."""
+        callbacks = problem.callbacks
+        is_predicted = last is Phase.ACCELERATED
+        doubts_jacobian = not callbacks.is_derived and (is_predicted or self.route is not None)
+        if self.route is Route.CALLBACK or not state.iterations:
+            return False
+        if not (doubts_jacobian or self._doubts_solver or callbacks.needs_symmetry):
+            return False
+        self._wait -= 1
+        if self._wait > 0:
+            return False
+        self._wait = self._interval
+        self._interval = min(2 * self._interval, self._tuning.interval)
+
+        assumed_route, assumed_rate = self.route, self.rate
+        self._measure(problem, state, users, doubts_jacobian)
+        if assumed_route is Route.INEXACT_SOLVER or not self.rate:
+            return False
+        if self.route is Route.INEXACT_SOLVER:
+            return True
+        return is_predicted and (self.route is not None or self.rate > 10 * assumed_rate)
+
+    def finds_state(self, problem: Problem, state: State, x: np.ndarray) -> bool:
+        """Whether a callback has kept something of the states that it saw before x."""
+        saw_only_newtons = problem.tally.residual_evaluations <= state.iterations + 1
+        if self.route is Route.CALLBACK or self._before is None or saw_only_newtons:
+            return False
+        assert self._reach is not None
+        if callback_state.has_left_trace(problem, self._reach, self._before, x):
+            self.route = Route.CALLBACK
+        return self.route is Route.CALLBACK
+
+    def rewind(self) -> None:
+        """Put the callbacks' data back as they were when the solve began."""
+        if self._before is not None:
+            self._before.restore()
+
+    def end(self) -> None:
+        """The solve is over."""
+        self._before = None
+
+    def _measure(
+        self, problem: Problem, state: State, users: LinearSolver, doubts_jacobian: bool
+    ) -> None:
+        root, callbacks = state.point, problem.callbacks
+        increment = problem.constraints.fill(root.x - state.start.x)
+        doubts_solver = self._doubts_solver
+        if callbacks.needs_symmetry and not doubts_solver:
+            doubts_solver = not is_symmetric(problem, Linearisation(problem, root).matrix())
+        if doubts_solver:
+            self.rate = linear_rate.of_solver(problem, root, increment, users)
+        else:
+            self.rate = linear_rate.of_jacobian(problem, root, increment) if doubts_jacobian else 0
+        self.route = None
+        if self.rate > self._tuning.predictable:
+            self.route = Route.INEXACT_SOLVER if doubts_solver else Route.INEXACT_JACOBIAN

@@ -1,0 +1,70 @@
+"""Finds callbacks that must see Newton's iterates and no others."""
+
+import dis
+from collections.abc import Iterator
+from types import CodeType
+from typing import Any
+
+import numpy as np
+
+from dolfinx_aa.problem.problem import Problem
+from dolfinx_aa.problem.reach import Reach
+from dolfinx_aa.problem.snapshot import Snapshot
+
+_PROGRESS_METHODS = {"getIterationNumber", "getFunctionNorm", "getSolutionUpdate"}
+_SNES_NAMES = "snes", "solver"
+
+
+def reads_progress(reach: Reach) -> bool:
+    """Whether the code asks a SNES how far the solve has come, so that it may act on that."""
+    if reach.names & _PROGRESS_METHODS:
+        return True
+    codes = (code for code in reach.codes if {"its", "norm"} & set(code.co_names))
+    return any(
+        name == "its" or (name == "norm" and owner.lower().endswith(_SNES_NAMES))
+        for code in codes
+        for owner, name in _attribute_reads(code)
+    )
+
+
+def _attribute_reads(code: CodeType) -> Iterator[tuple[str, str]]:
+    """Each ``owner.attribute`` in the code, as the two names."""
+    owner: Any = None
+    for instruction in dis.get_instructions(code):
+        if instruction.opname == "LOAD_ATTR":
+            name = owner[-1] if isinstance(owner, tuple) and owner else owner
+            yield str(name), instruction.argval
+        owner = instruction.argval
+
+
+def has_left_trace(problem: Problem, reach: Reach, before: Snapshot, x: np.ndarray) -> bool:
+    """Whether the callback's data depend on the states that it was shown on the way to x.
+
+    Its last call must have been at x. It is called there again, from the data ``before`` the solve.
+    """
+    ranks, rtol = problem.ranks, problem.tuning.accuracy.usual
+    if not ranks.any(any(not _is_part_of(value, x, problem) for _, value in before.changes(0.0))):
+        return False
+    after = Snapshot(reach)
+    before.restore()
+    problem.evaluate(x)
+    traces = [variable for variable, _ in after.changes(rtol)]
+    if not ranks.any(traces):
+        return False
+
+    # A number that moves at every call, even at one x, is a timer or a counter.
+    once = Snapshot(reach)
+    problem.evaluate(x)
+    tallies = [variable for variable, value in once.changes(0.0) if not np.ndim(value)]
+    for tally in filter(None, tallies):
+        reach.variables = [each for each in reach.variables if each is not tally]
+    after.restore()
+    return ranks.any(any(all(trace is not tally for tally in tallies) for trace in traces))
+
+
+def _is_part_of(value: Any, x: np.ndarray, problem: Problem) -> bool:
+    """Whether this is only the unknown, which every callback writes."""
+    if np.ndim(value) != 1:
+        return False
+    blocks = [x[block] for block in problem.layout.blocks] or [x]
+    return any(block.size and np.array_equal(value[: block.size], block) for block in blocks)
