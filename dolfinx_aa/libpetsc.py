@@ -1,7 +1,8 @@
 """The calls of PETSc's C interface that petsc4py lacks, or has only in recent versions."""
 
 import ctypes
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any
 
@@ -64,6 +65,19 @@ def line_search_type(snes: Any, search: Handle | None = None) -> str | None:
 def reuses_set_up(pc: Any) -> bool:
     """Whether a PC keeps its set-up when its matrix changes."""
     return bool(get("PCGetReusePreconditioner", pc, Flag)[0])
+
+
+@contextmanager
+def unlocked(vector: Any) -> Iterator[None]:
+    """Let a vector be written that PETSc may have locked for a callback."""
+    locks = max(get("VecLockGet", vector, Int)[0], 0)
+    for _ in range(locks):
+        call("VecLockReadPop", vector)
+    try:
+        yield
+    finally:
+        for _ in range(locks):
+            call("VecLockReadPush", vector)
 
 
 def snes_at(handle: int) -> Any:

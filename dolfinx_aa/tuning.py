@@ -173,8 +173,9 @@ class Newton:
     """Iterative refinement to this accuracy is as good as a direct solve."""
     halvings: int = 10
     """Tried in one step of our own line search."""
-    overshoot: float = 100.0
-    """The rise in ‖F‖ that such a step may leave. The way back takes a step for each halving."""
+    overshoot: tuple[float, float] = (100.0, 1e12)
+    """The rise in ‖F‖ that such a step may leave, if its Jacobian is singular and if it is not.
+    A degenerate problem converges only from far out, at two steps for each digit."""
 
 
 @dataclass(frozen=True)

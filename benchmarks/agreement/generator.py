@@ -1,14 +1,14 @@
 """From a seed to a problem, and to the settings that a script might solve it with."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from . import heat, reactions, solids
 from .problem import Draw, Problem
-from .solvers import WAYS, Settings
+from .solvers import INEXACT, WAYS, Settings
 
 KINDS: dict[str, Callable[[Draw], Problem]] = {
     build.__name__: build
@@ -77,7 +77,8 @@ def kind_of(seed: int) -> str:
 def generate(seed: int, comm: Any) -> Trial:
     """Any six rounds of the kinds give each kind each way in, with both prices.
 
-    Every other six leave the plug-in to compile when it likes, and to time callbacks.
+    Every other six leave the plug-in to compile when it likes, and to time callbacks. In every
+    sixth six, the script's Jacobian or linear solver is inexact.
     """
     turn = sum(divmod(seed, len(KINDS)))
     way, rng = WAYS[turn % len(WAYS)], np.random.default_rng(seed)
@@ -91,7 +92,10 @@ def generate(seed: int, comm: Any) -> Trial:
         problem.steps = 24
         target = draw.one_of(3, 4) + (criterion == "increment")
         controller = Controller(target, draw.between(1.1, 1.4), draw.between(0.5, 0.9))
-    is_reproducible = seed // (6 * len(KINDS)) % 2 == 0
+    block = seed // (6 * len(KINDS))
+    if block % 6 == 5:
+        settings = _made_inexact(settings, draw, problem)
+    is_reproducible = block % 2 == 0
     return Trial(seed, kind_of(seed), problem, settings, controller, turn % 2 == 1, is_reproducible)
 
 
@@ -100,6 +104,13 @@ _CRITERIA = {
     "NonlinearProblem": (0.25, 0.25, 0.4, 0.1),
     "SNES": (0.25, 0.25, 0.4, 0.1),
 }
+
+
+def _made_inexact(settings: Settings, draw: Draw, problem: Problem) -> Settings:
+    inexact = draw.one_of(
+        *(each for each in INEXACT if problem.suits_krylov or "cycle" not in each)
+    )
+    return replace(settings, inexact=inexact, linear="lu", max_it=50)
 
 
 def _settings(draw: Draw, problem: Problem, way: str, criterion: str) -> Settings:

@@ -27,6 +27,7 @@ class Verdict(Enum):
     FAILED_WHERE_LUCKY = "failed, Newton lucky"  # it converges, but not after every perturbation
     INACCURATE = "inaccurate"
     CHAOTIC = "Newton chaotic"
+    AS_FALSE = "as false as Newton"  # an inexact solver stalls, and we take the script's very steps
     BOTH_FAILED = "both failed"
     ONLY_NEWTON_FAILED = "only Newton failed"
 
@@ -74,6 +75,10 @@ class Judge:
             self._meets_tolerance(incoming, ours.u, our_root)
             or self._is_as_close(ours, our_root, stock, root)
         ):
+            gap = self.problem.largest(ours.u - stock.u).max()
+            is_scripts = stock.converged and gap <= self.problem.rounding(stock.u)
+            if is_scripts and self.settings.inexact:
+                return Verdict.AS_FALSE
             return Verdict.FALSE_CONVERGENCE
         if root is None:
             return Verdict.ONLY_NEWTON_FAILED

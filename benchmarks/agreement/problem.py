@@ -113,6 +113,7 @@ class Problem:
             ufl.Measure(name, domain, metadata={"quadrature_degree": 2}) for name in ("dx", "ds")
         )
         self.F: Any = None
+        self._conductivities: list[Any] = []
         self.bcs: list[Any] = []
         self.load: Callable[[float], None] = lambda t: None
         self.commit: Callable[[], None] = lambda: None
@@ -138,7 +139,17 @@ class Problem:
 
     def diffusion(self, coefficient: Any, field: int = 0) -> Any:
         """The integrand of -div(coefficient grad value)."""
+        if self.u in ufl.algorithms.extract_coefficients(ufl.as_ufl(coefficient)):
+            self._conductivities.append(coefficient)
         return coefficient * ufl.dot(ufl.grad(self.values[field]), ufl.grad(self.tests[field]))
+
+    def picard(self) -> Any:
+        """The Jacobian with its conductivities frozen. If none varies, that of the last step."""
+        if not self._conductivities:
+            return ufl.replace(ufl.derivative(self.F, self.u), {self.u: self._old})
+        frozen = self.u.copy()
+        copies = {each: ufl.replace(each, {self.u: frozen}) for each in self._conductivities}
+        return ufl.replace(ufl.derivative(ufl.replace(self.F, copies), self.u), {frozen: self.u})
 
     def start(self, field: int, value: Callable[[np.ndarray], np.ndarray]) -> None:
         """Set a field's initial value."""

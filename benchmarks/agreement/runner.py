@@ -16,7 +16,7 @@ from .generator import Trial, generate
 from .judge import VIOLATIONS, Judge, Verdict
 from .prices import priced_as_large_3d
 from .reference import Reference, Root
-from .solvers import Outcome, Solve, solver
+from .solvers import Outcome, Settings, Solve, solver
 
 MAX_CUTS = 6  # halvings of one step, after which the script gives up
 
@@ -45,7 +45,7 @@ class Record:
     seed: int
     kind: str
     title: str
-    max_it: int
+    settings: Settings
     steps: list[Step] = field(default_factory=list)
     accuracy: Verdict | None = None
     error: float = np.nan
@@ -91,10 +91,7 @@ def run_all(seeds: Iterable[int], comm: Any, plugin: bool = True) -> Iterator[Re
 
 def compare(trial: Trial, ours: Solve) -> Record:
     """Judge any solver of the trial's problem."""
-    problem, record = (
-        trial.problem,
-        Record(trial.seed, trial.kind, str(trial), trial.settings.max_it),
-    )
+    problem, record = trial.problem, Record(trial.seed, trial.kind, str(trial), trial.settings)
     with (
         solver(problem, trial.settings, plugin=False) as newton,
         closing(Reference(problem)) as reference,
@@ -111,7 +108,7 @@ def compare(trial: Trial, ours: Solve) -> Record:
         else:
             end, attempts = script.march(lambda t, dt, incoming: newton(incoming))
             record.step_ratio = script.march(both, end)[1] / attempts
-        exact = problem.is_linear and trial.settings.is_direct
+        exact = problem.is_linear and trial.settings.is_direct and not trial.settings.inexact
         if exact or trial.settings.rtol <= judge.TIGHT:
             _judge_accuracy(script, referee, record, exact)
     empty = np.empty(0)  # a study keeps all its records

@@ -20,7 +20,10 @@ def answers(records: list[Record]) -> Row:
         "problems": len(records),
         "under 10 steps": sum(sum(s.ours.converged for s in r.steps) < 10 for r in records),
         "steps": len(verdicts),
-        **{v.value: (verdicts + of_runs).count(v) for v in (*VIOLATIONS, Verdict.CHAOTIC)},
+        **{
+            v.value: (verdicts + of_runs).count(v)
+            for v in (*VIOLATIONS, Verdict.CHAOTIC, Verdict.AS_FALSE)
+        },
         "tight runs": len(of_runs),
         "error / allowed": _of(
             max, [r.error for r in records if r.accuracy is not Verdict.CHAOTIC]
@@ -32,19 +35,31 @@ def counts(records: list[Record]) -> Row:
     """Our iteration count against Newton's, and what it does to runs that adapt the step.
 
     Steps count if we converged, and Newton either reached the same root or ran out of iterations.
+    A count above ten is "within one" if it is within a tenth.
     """
-    gaps = [
-        abs(step.ours.count - step.stock.count)
+    steps = [
+        (step, record.settings)
         for record in records
         for step in record.steps
         if step.verdict is Verdict.AGREES
-        or (step.verdict is Verdict.ONLY_NEWTON_FAILED and step.stock.count == record.max_it)
+        or (
+            step.verdict is Verdict.ONLY_NEWTON_FAILED
+            and step.stock.count == record.settings.max_it
+        )
+    ]
+    gaps = [(step.ours.count - step.stock.count, step.stock.count) for step, _ in steps]
+    reasons = [
+        step.ours.reason == step.stock.reason
+        for step, settings in steps
+        if settings.way != "NewtonSolver" and step.verdict is Verdict.AGREES
     ]
     ratios = [record.step_ratio for record in records if np.isfinite(record.step_ratio)]
     return {
         "steps": len(gaps),
-        "same count": _of(np.mean, [gap == 0 for gap in gaps]),
-        "within one": _of(np.mean, [gap <= 1 for gap in gaps]),
+        "same count": _of(np.mean, [gap == 0 for gap, _ in gaps]),
+        "one too high": _of(np.mean, [gap == 1 for gap, _ in gaps]),
+        "within one": _of(np.mean, [abs(gap) <= max(1, count / 10) for gap, count in gaps]),
+        "same reason": _of(np.mean, reasons),
         "adaptive runs": len(ratios),
         "over 10% off": sum(abs(ratio - 1) > STEP_RATIO for ratio in ratios),
         "steps / Newton's, least": _of(min, ratios),
@@ -80,10 +95,10 @@ TABLES: dict[str, tuple[Callable[[list[Record]], Row], str]] = {
 
 
 def by_kind(records: list[Record], row: Callable[[list[Record]], Row]) -> list[Row]:
-    """A row for each kind, and one for all."""
+    """A row for each kind, one for each inexact set-up, and one for all."""
     groups: dict[str, list[Record]] = {}
     for record in records:
-        groups.setdefault(record.kind, []).append(record)
+        groups.setdefault(record.settings.inexact or record.kind, []).append(record)
     return [{"kind": kind, **row(group)} for kind, group in (groups | {"all": records}).items()]
 
 

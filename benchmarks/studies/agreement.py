@@ -10,7 +10,7 @@ from ..agreement.runner import run_all
 from ..reports.report import Report
 from ..running.progress import progress
 
-_ROUNDS = {"small": 1, "full": 30}  # of all kinds; six give each way in at both prices
+_ROUNDS = {"small": 1, "full": 36}  # of all kinds; six give each way in at both prices
 
 
 def study(size: str, report: Report) -> None:

@@ -40,9 +40,14 @@ class _Search:
 
 
 class PetscLineSearch:
-    """Lends a SNES's line search to a stand-in SNES, whose callbacks are ours."""
+    """Lends a SNES's line search to a stand-in SNES, whose callbacks are ours.
+
+    Attributes:
+        passed_with: PETSc's reason, if the search has called the solve converged on its own test.
+    """
 
     def __init__(self) -> None:
+        self.passed_with = 0
         self._search, self._objects = _Search(), list[Any]()
 
     def apply(
@@ -72,6 +77,7 @@ class PetscLineSearch:
             search.residual = search.error = None
         (failure,) = libpetsc.get("SNESLineSearchGetReason", line_search, ctypes.c_int)
         if code := stand_in.getConvergedReason():
+            self.passed_with = self.passed_with or max(code, 0)
             return reason_of(code)
         if not failure:
             return read(vectors[0])

@@ -12,7 +12,7 @@ from dolfinx_aa.interfaces.newton_hooks import Hooks
 from dolfinx_aa.linear.petsc import use_pivoting_lu
 from dolfinx_aa.nonlinear.checks.tolerances import Tolerances
 from dolfinx_aa.nonlinear.request import Request, Status
-from dolfinx_aa.problem.callbacks import Callbacks, StockForms, read, write
+from dolfinx_aa.problem.callbacks import Callbacks, StockForms, diagonal_of, read, write
 from dolfinx_aa.result import Reason
 
 _PETSC_LU_MOST = 2000  # unknowns from which MUMPS beats PETSc's own LU in 3D
@@ -120,9 +120,7 @@ class NewtonCallbacks(Callbacks):
         """PETSc's own LU is quickest when small or in 2D, but fails on a saddle point."""
         pc, matrix = self.ksp.getPC(), self.preconditioner or matrix
         if pc.getType() == "lu" and not pc.getFactorSolverType():
-            diagonal = matrix.getDiagonal()
-            is_saddle_point = self._ranks.any(not read(diagonal).all())
-            diagonal.destroy()
+            is_saddle_point = self._ranks.any(not diagonal_of(matrix).all())
             is_3d = self._u.function_space.mesh.topology.dim == 3
             if is_saddle_point or (is_3d and matrix.getSize()[0] >= _PETSC_LU_MOST):
                 use_pivoting_lu(pc)

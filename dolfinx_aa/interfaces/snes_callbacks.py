@@ -106,7 +106,8 @@ class SnesCallbacks(Callbacks):
 
     def request(self, line_search: PetscLineSearch) -> Request:
         """The SNES's settings, as the solve takes them."""
-        snes = self._snes
+        snes, self._line_search = self._snes, line_search
+        line_search.passed_with = 0
         rtol, atol, stol, max_it = snes.getTolerances()
         (is_forced,) = libpetsc.get("SNESGetForceIteration", snes, libpetsc.Flag)
         (divergence,) = libpetsc.get("SNESGetDivergenceTolerance", snes, libpetsc.Real)
@@ -143,6 +144,8 @@ class SnesCallbacks(Callbacks):
         snes.setFunctionNorm(result.residual_norms[-1])
         linear_iterations = max(result.linear_iterations, count)
         libpetsc.add_to_counters(snes, result.residual_evaluations, linear_iterations)
+        if result.converged and self._line_search.passed_with:
+            return self._line_search.passed_with
         if reason is Reason.CONVERGED_RESIDUAL and self._newtons_norm < snes.atol:
             return Code.CONVERGED_FNORM_ABS
         return self._codes.get(reason, CODES[reason])

@@ -10,6 +10,7 @@ from dolfinx_aa import libpetsc
 from dolfinx_aa.linear.base import Breakdown, LinearSolver, Need, Price, Traits, UnitCosts
 from dolfinx_aa.linear.ksp_costs import KspCosts, Quote
 from dolfinx_aa.linear.petsc import KspSolve, raise_as_breakdown
+from dolfinx_aa.problem.callbacks import times
 from dolfinx_aa.problem.problem import Problem
 
 
@@ -25,6 +26,8 @@ class KeptKsp(LinearSolver):
         self._may_keep = False
         self._is_kept = False
         self._is_set_up = False
+        self._is_new = False  # blocks and splits finish their set-up in the first solve
+        self._usual_excess = 1.0
 
     @abstractmethod
     def _ksp(self, problem: Problem) -> Any: ...
@@ -39,14 +42,16 @@ class KeptKsp(LinearSolver):
         self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool = False
     ) -> np.ndarray:
         try:
-            if (
-                self._is_kept
-                and (solution := self._try_kept(problem, rhs, rtol, transpose)) is not None
-            ):
+            solution = self._try_kept(problem, rhs, rtol, transpose) if self._is_kept else None
+            if solution is not None:
                 return solution
-            if not self._is_set_up:
-                self._set_up_pc(problem)
-            return self._solve_to(problem, rhs, rtol, transpose)
+            if self._is_set_up:
+                return self._solve_to(problem, rhs, rtol, transpose)
+            self._set_up_pc(problem)
+            solution = self._solve_to(problem, rhs, rtol, transpose)
+            if self._may_keep:
+                self._usual_excess = max(self._excess(problem, rhs, solution, rtol, transpose), 1)
+            return solution
         except Breakdown:
             self._is_set_up = False
             raise
@@ -74,7 +79,7 @@ class KeptKsp(LinearSolver):
             self._ksp(problem).getPC().setUp()
         except PETSc.Error as error:
             raise_as_breakdown(error)
-        self._is_set_up = True
+        self._is_set_up = self._is_new = True
         self._costs.book_set_up()
 
     def _try_kept(
@@ -89,7 +94,8 @@ class KeptKsp(LinearSolver):
         )
         try:
             solution = self._solve_to(problem, rhs, rtol, transpose)
-            if ksp.getConvergedReason() > 0:
+            excess = self._excess(problem, rhs, solution, rtol, transpose) / self._usual_excess
+            if ksp.getConvergedReason() > 0 and excess < 1 / problem.tuning.accuracy.hidden:
                 return solution
         except Breakdown:
             pass
@@ -98,6 +104,14 @@ class KeptKsp(LinearSolver):
             ksp.setTolerances(max_it=limit)
         self._is_kept = self._is_set_up = False
         return None
+
+    def _excess(
+        self, problem: Problem, rhs: np.ndarray, x: np.ndarray, rtol: float, transpose: bool
+    ) -> float:
+        """The true residual over the one asked for. A KSP may see it only through the set-up."""
+        left = rhs - times(self._ksp(problem).getOperators()[0], x, transpose)
+        asked = max(self.linear_residual(problem, rtol), problem.tuning.accuracy.usual)
+        return problem.ranks.norm(left) / (asked * problem.ranks.norm(rhs) or 1.0)
 
     def _solved(
         self, problem: Problem, rhs: np.ndarray, transpose: bool, must_converge: bool
@@ -108,9 +122,10 @@ class KeptKsp(LinearSolver):
         self._solve = self._solve or KspSolve(problem.callbacks.vector)
         was_reused = libpetsc.reuses_set_up(pc)
         try:
-            pc.setReusePreconditioner(True)
+            pc.setReusePreconditioner(was_reused or not self._is_new)
             solution = self._solve(problem, ksp, rhs, must_converge, transpose)
         finally:
             pc.setReusePreconditioner(was_reused)
+        self._is_new = False
         self._costs.book_solve(ksp, self._is_kept)
         return solution

@@ -10,7 +10,7 @@ from petsc4py import PETSc
 from dolfinx_aa import compat
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.linear.base import Breakdown
-from dolfinx_aa.problem.callbacks import read, times, write
+from dolfinx_aa.problem.callbacks import diagonal_of, read, times, write
 from dolfinx_aa.problem.problem import Problem
 
 # PETSc's codes for a zero pivot in LU or Cholesky, a failed package, and no convergence.
@@ -49,10 +49,13 @@ def is_symmetric(problem: Problem, matrix: Any) -> bool:
     """Whether aᴴ(Ab) = (Aa)ᴴb for two vectors that vanish in the Dirichlet entries."""
     first = problem.random_signs()
     second = np.roll(first, 1) * np.abs(first)
+    diagonal = np.abs(diagonal_of(matrix))
+    scales = np.where(diagonal > 0, diagonal, 1.0) ** -0.5  # or a penalty would hide the rest
+    first, second = scales * first, scales * second
     images = times(matrix, first), times(matrix, second)
     ranks = problem.ranks
     asymmetry = abs(ranks.dot(first, images[1]) - ranks.dot(images[0], second))
-    return asymmetry <= problem.layout.eps**0.6 * ranks.norm(images[0])
+    return asymmetry <= problem.layout.eps**0.6 * ranks.norm(scales * images[0])
 
 
 class KspSolve:

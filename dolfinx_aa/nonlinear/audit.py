@@ -36,6 +36,7 @@ class Audit:
         self._doubts_solver = False
         self._wait = 0  # solves until the rate is measured again
         self._interval = 1
+        self._nonlinearity = self._tuning.exact  # the most at which it has been measured
 
     def begin(self, problem: Problem) -> None:
         """A solve starts."""
@@ -59,25 +60,29 @@ class Audit:
         self, problem: Problem, state: State, last: Phase, users: LinearSolver
     ) -> bool:
         """Whether the count of a converged solve rests on a rate that was far too low."""
-        callbacks = problem.callbacks
-        is_predicted = last is Phase.ACCELERATED
-        doubts_jacobian = not callbacks.is_derived and (is_predicted or self.route is not None)
+        callbacks, assumed_route, assumed_rate = problem.callbacks, self.route, self.rate
         if self.route is Route.CALLBACK or not state.iterations:
             return False
+        if self.route is Route.INEXACT_SOLVER:
+            # Only a solver that has proved exact is set free. With a P, that could change.
+            may_be_exact = self._doubts_solver and callbacks.preconditioner is None
+            if may_be_exact and self._solves.bit_count() == 1:
+                self.route = self.route if _solver_rate(problem, state, users) else None
+            return False
+        is_predicted = last is Phase.ACCELERATED
+        doubts_jacobian = not callbacks.is_derived and (is_predicted or self.route is not None)
         if not (doubts_jacobian or self._doubts_solver or callbacks.needs_symmetry):
             return False
-        self._wait -= 1
-        if self._wait > 0:
+        if not self._is_due(state):
             return False
-        self._wait = self._interval
-        self._interval = min(2 * self._interval, self._tuning.interval)
-
-        assumed_route, assumed_rate = self.route, self.rate
-        self._measure(problem, state, users, doubts_jacobian)
-        if assumed_route is Route.INEXACT_SOLVER or not self.rate:
-            return False
-        if self.route is Route.INEXACT_SOLVER:
+        if self._solver_is_inexact(problem, state, users):
+            self.route = Route.INEXACT_SOLVER
             return True
+        if doubts_jacobian:
+            self.rate = linear_rate.of_jacobian(problem, state.point, _increment(problem, state))
+            # The slowest mode may be far slower, so a Jacobian that has been off must prove exact.
+            limit = 0.0 if assumed_route else self._tuning.predictable
+            self.route = Route.INEXACT_JACOBIAN if self.rate > limit else None
         return is_predicted and (self.route is not None or self.rate > 10 * assumed_rate)
 
     def finds_state(self, problem: Problem, state: State, x: np.ndarray) -> bool:
@@ -99,18 +104,28 @@ class Audit:
         """The solve is over."""
         self._before = None
 
-    def _measure(
-        self, problem: Problem, state: State, users: LinearSolver, doubts_jacobian: bool
-    ) -> None:
-        root, callbacks = state.point, problem.callbacks
-        increment = problem.constraints.fill(root.x - state.start.x)
-        doubts_solver = self._doubts_solver
-        if callbacks.needs_symmetry and not doubts_solver:
-            doubts_solver = not is_symmetric(problem, Linearisation(problem, root).matrix())
-        if doubts_solver:
-            self.rate = linear_rate.of_solver(problem, root, increment, users)
-        else:
-            self.rate = linear_rate.of_jacobian(problem, root, increment) if doubts_jacobian else 0
-        self.route = None
-        if self.rate > self._tuning.predictable:
-            self.route = Route.INEXACT_SOLVER if doubts_solver else Route.INEXACT_JACOBIAN
+    def _is_due(self, state: State) -> bool:
+        """Ever more rarely, and at once if a step is far more nonlinear than any measured."""
+        nonlinearity = state.contractions[0] if state.contractions else 0.0
+        self._wait -= 1
+        if self._wait > 0 and not nonlinearity > 10 * self._nonlinearity:
+            return False
+        self._nonlinearity = max(self._nonlinearity, nonlinearity)
+        self._wait = self._interval
+        self._interval = min(2 * self._interval, self._tuning.interval)
+        return True
+
+    def _solver_is_inexact(self, problem: Problem, state: State, users: LinearSolver) -> bool:
+        if self._doubts_solver:
+            return _solver_rate(problem, state, users) > 0
+        if not problem.callbacks.needs_symmetry:
+            return False
+        return not is_symmetric(problem, Linearisation(problem, state.point).matrix())
+
+
+def _increment(problem: Problem, state: State) -> np.ndarray:
+    return problem.constraints.fill(state.point.x - state.start.x)
+
+
+def _solver_rate(problem: Problem, state: State, users: LinearSolver) -> float:
+    return linear_rate.of_solver(problem, state.point, _increment(problem, state), users)

@@ -16,7 +16,7 @@ from dolfinx_aa.result import Reason
 from dolfinx_aa.trace import Phase
 
 _ARMIJO = 1e-4  # the usual sufficient decrease
-_MOST_HALVINGS = 64
+_MOST_TRIES = 64
 
 
 class Trial(NamedTuple):
@@ -144,17 +144,17 @@ def search(context: Context, newton: NewtonIterate, trial: Trial) -> Trial:
     return trial._replace(reason=found) if isinstance(found, Reason) else trial_at(found)
 
 
-def backtrack(context: Context, newton: NewtonIterate, trial: Trial) -> Trial:
-    """Halve the step until ‖F‖ falls. Failing that, take the shortest: it may pass a kink."""
-    problem, before, tuning = context.problem, newton.point, context.problem.tuning.newton
-    for halvings in range(_MOST_HALVINGS):
-        length = 0.5**halvings
+def backtrack(context: Context, newton: NewtonIterate, trial: Trial, overshoot: float) -> Trial:
+    """Halve the step until ‖F‖ falls. Failing that, take a short one: it may pass a kink."""
+    problem, before, first = context.problem, newton.point, newton.norms.residual
+    length = 1.0
+    for tries in range(_MOST_TRIES):
         point, norm = _evaluated(problem, before, before.newton_x + length * trial.step)
-        if norm <= (1 - _ARMIJO * length) * newton.norms.residual:
+        is_short = tries >= problem.tuning.newton.halvings
+        if norm <= (overshoot if is_short else 1 - _ARMIJO * length) * first:
             break
-        # A singular Jacobian gives a step that is too long by many orders.
-        if halvings >= tuning.halvings and norm <= tuning.overshoot * newton.norms.residual:
-            break
+        # A Jacobian that nearly vanishes gives a step that is too long by many orders.
+        length /= 16 if is_short and not norm < overshoot**2 * first else 2
     return trial.to(point, norm)
 
 

@@ -31,6 +31,9 @@ TRANSITIONS: dict[Phase, dict[Event, Phase]] = {
         Event.AT_ROUNDING: Phase.REPLAY,
         Event.FAILED: Phase.BACKTRACK,
     },
+    Phase.REPLAY: {
+        Event.FAILED: Phase.BACKTRACK,
+    },
     Phase.BACKTRACK: {
         Event.PASSED: Phase.REFINE,
     },

@@ -176,6 +176,15 @@ def write(vector: Any, values: np.ndarray) -> None:
         target[:] = values
 
 
+def diagonal_of(matrix: Any) -> np.ndarray:
+    """The owned part of a PETSc matrix's diagonal."""
+    vector = matrix.getDiagonal()
+    try:
+        return read(vector)
+    finally:
+        vector.destroy()
+
+
 def times(matrix: Any, values: np.ndarray, transpose: bool = False) -> np.ndarray:
     """The product of a PETSc matrix, or of its transpose, with a flat array."""
     vector, product = matrix.createVecs()

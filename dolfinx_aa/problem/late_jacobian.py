@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_aa import libpetsc
 from dolfinx_aa.problem import mat_trap
 from dolfinx_aa.problem.callbacks import Callbacks, read, write
 from dolfinx_aa.problem.constraints import Iterate
@@ -90,18 +91,19 @@ class LateJacobian:
         self._end = end
         present, values = Snapshot(self._reach), read(callbacks.vector)
         unknowns = [(u.x.array, u.x.array.copy()) for u in callbacks.functions]
-        try:
-            end.data.restore()
-            callbacks.assume_evaluated(end.x)
-            problem = Problem(callbacks, end.evaluator, end.tuning)
-            jacobian = Linearisation(problem, Iterate(end.x, np.zeros_like(end.x)))
-            jacobian.matrix()
-            yield jacobian
-        finally:
-            write(callbacks.vector, values)
-            for array, saved in unknowns:
-                array[:] = saved
-            present.restore()
+        with libpetsc.unlocked(callbacks.vector):
+            try:
+                end.data.restore()
+                callbacks.assume_evaluated(end.x)
+                problem = Problem(callbacks, end.evaluator, end.tuning)
+                jacobian = Linearisation(problem, Iterate(end.x, np.zeros_like(end.x)))
+                jacobian.matrix()
+                yield jacobian
+            finally:
+                write(callbacks.vector, values)
+                for array, saved in unknowns:
+                    array[:] = saved
+                present.restore()
 
     def destroy(self) -> None:
         """Free PETSc's and MPI's objects."""

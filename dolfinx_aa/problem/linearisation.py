@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dolfinx_aa.problem.callbacks import read, times
+from dolfinx_aa.problem.callbacks import diagonal_of, times
 from dolfinx_aa.problem.constraints import Iterate
 from dolfinx_aa.problem.problem import Problem
 
@@ -28,8 +28,4 @@ class Linearisation(NamedTuple):
         problem, x = self.problem, self.point.newton_x
         if not problem.has_jacobian_at(x):
             return problem.evaluator.diagonal(x)
-        vector = self.matrix().getDiagonal()
-        try:
-            return read(vector)
-        finally:
-            vector.destroy()
+        return diagonal_of(self.matrix())

@@ -1,12 +1,14 @@
 """F(u) = 0 for the length of one solve, whichever way it came in, with the work on it counted."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from time import perf_counter
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from dolfinx_aa import compat
 from dolfinx_aa.problem.callbacks import Callbacks
@@ -162,10 +164,16 @@ class Problem:
         began = perf_counter()
         self._assembled_at = None
         fill = partial(self._fill, x)
-        if callbacks.can_fill or self._is_stock or not self.layout.may_compile:
-            callbacks.jacobian(x, fill)
-        else:
-            self.evaluator.interception.jacobian(callbacks.jacobian, x, fill)
+        try:
+            if callbacks.can_fill or self._is_stock or not self.layout.may_compile:
+                callbacks.jacobian(x, fill)
+            else:
+                self.evaluator.interception.jacobian(callbacks.jacobian, x, fill)
+        except BaseException:
+            if callbacks.matrix:  # on several ranks, all have raised
+                with suppress(PETSc.Error):  # PETSc cannot even zero one that is half made
+                    callbacks.matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
+            raise
         self._assembled_at = x
         self.tally.jacobian_assemblies += 1
         self.tally.jacobian_calls += 1

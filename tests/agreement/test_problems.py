@@ -35,6 +35,7 @@ def test_agrees_with_newton(build, run):
 @pytest.mark.parametrize("case", [problems.diffusion, problems.reaction])
 def test_sweep_of_step_sizes(case, dt, run):
     problem = case(dt)
+    problem.settings["atol"] = 1e-14  # long steps leave so little of u that 1e-10 would be loose
     run(problem)
     assert_same_answer(problem.u, reference(partial(case, dt)))
 

@@ -43,6 +43,7 @@ class Equation(Callbacks):
     """f, its slope, and the first guess. The functions may be changed between solves."""
 
     comm, prefix, functions, forms, bcs, can_fill = MPI.COMM_SELF, "", [], None, [], False
+    is_derived = True
 
     def __init__(self, f, slope, x, thresholds=None, any_solver=False, **options):
         self._any_solver = any_solver
@@ -121,7 +122,7 @@ class Multiple(LinearSolver):
     def set_up(self, jacobian):
         pass
 
-    def solve(self, problem, rhs, rtol):
+    def solve(self, problem, rhs, rtol, transpose=False):
         return rhs / self.factor
 
 

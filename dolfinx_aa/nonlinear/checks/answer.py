@@ -35,8 +35,6 @@ def must_stand(context: Context, state: State) -> bool:
         return True
     if not newton.is_exact:
         return False
-    if state.norm < tolerances.residual_atol and not _wants_rounding_level(context, state):
-        return True
     return tolerances.are_met_loosely(context.problem.tuning.accuracy, newton.norms)
 
 
@@ -61,13 +59,17 @@ def may_hide_error(context: Context, state: State) -> bool:
         return False
     if problem.layout.count > 1:
         return True
+    if state.norm < context.request.tolerances.residual_atol and not _wants_rounding(
+        context, state
+    ):
+        return False
     # A miss in the Dirichlet rows has units of its own.
     first = state.first_norm if start.origin is None else problem.ranks.norm(start.residual)
     return state.norm > problem.tuning.accuracy.margin * _goal(context, state)[0] * first
 
 
 def unfinished_contraction(
-    context: Context, state: State, fields: list[list[float]]
+    context: Context, state: State, fields: list[list[float]], margin: float = 1.0
 ) -> float | None:
     """The slowest contraction among the fields that can and must improve; None if none.
 
@@ -75,6 +77,7 @@ def unfinished_contraction(
         context: The solve's.
         state: At the iterate.
         fields: For each, the norms of the next step, the last step, its change and its value.
+        margin: A factor on the tolerance.
     """
     accuracy, ulps = _goal(context, state)
     problem = context.problem
@@ -82,7 +85,7 @@ def unfinished_contraction(
     contractions = [
         step / last
         for step, last, change, size in fields
-        if max(accuracy * change, floor * size) < step < stalled * last
+        if max(margin * accuracy * change, floor * size) < step < stalled * last
     ]
     return max(contractions, default=None)
 
@@ -90,12 +93,14 @@ def unfinished_contraction(
 def _goal(context: Context, state: State) -> tuple[float, float]:
     """The step that a field may still take, over its change; and in units in the last place."""
     tuning = context.problem.tuning
-    if _wants_rounding_level(context, state):
+    if _wants_rounding(context, state):
         return 0.0, tuning.rounding.ulps
-    return context.request.tolerances.rtol, tuning.rounding.idle_ulps
+    tolerances = context.request.tolerances
+    rtol = max(tolerances.rtol, tolerances.residual_atol / state.first_norm)
+    return rtol, tuning.rounding.idle_ulps
 
 
-def _wants_rounding_level(context: Context, state: State) -> bool:
+def _wants_rounding(context: Context, state: State) -> bool:
     """Whether the problem is linear, and our solver may have left more than Newton's would."""
     solver = context.memory.selector.current
     if solver is None or solver.is_entrywise:

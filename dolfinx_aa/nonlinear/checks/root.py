@@ -98,7 +98,9 @@ class Forecast:
         self._tuning = problem.tuning.root
         self._floors = 2 * rounding.fields / self._tuning.probe
         self._stretch = 0.0  # what a cheap estimate of J⁻¹ falls short by
-        self.steps = [] if earlier is None else [self._scaled(earlier)]
+        # A step that was linear says nothing of one that may cross a kink.
+        is_telling = earlier is not None and earlier.contraction > self._tuning.linear
+        self.steps = [self._scaled(earlier)] if earlier and is_telling else []
         self.is_reused = bool(self.steps) and self.steps[0].worst < self._tuning.reusable
         if not self.is_reused:
             self.measure()

@@ -5,6 +5,7 @@ from dolfinx_aa.nonlinear import newton_step
 from dolfinx_aa.nonlinear.checks import answer
 from dolfinx_aa.nonlinear.state import State
 from dolfinx_aa.nonlinear.strategies.base import Outcome, Strategy
+from dolfinx_aa.problem.linearisation import Linearisation
 from dolfinx_aa.result import Reason
 from dolfinx_aa.trace import Event
 
@@ -18,6 +19,7 @@ class Backtrack(Strategy):
     def enter(self, state: State) -> Outcome:
         self._steps = newton_step.Steps(self.context)
         self._steps_left = min(state.steps_tried + 1, self.tuning.newton.patience)
+        self._overshoot = 0.0
         self._failure = state, Event.GAVE_UP  # u is then as Newton leaves it
         newton = state.newton
         # If Newton has only run out of iterations, its last may be the best place to go on from.
@@ -51,4 +53,14 @@ class Backtrack(Strategy):
         return self._failure if is_hopeless else (state, None)
 
     def _search(self, state: State, trial: newton_step.Trial) -> newton_step.Trial:
-        return newton_step.backtrack(self.context, state.newton, trial)
+        if not self._overshoot:
+            if_singular, if_regular = self.tuning.newton.overshoot
+            self._overshoot = if_singular if self._is_noise(state, trial) else if_regular
+        return newton_step.backtrack(self.context, state.newton, trial, self._overshoot)
+
+    def _is_noise(self, state: State, trial: newton_step.Trial) -> bool:
+        """Whether the step does not solve Newton's equation, as with a singular Jacobian."""
+        point = state.newton.point
+        defect = point.newton_residual + Linearisation(self.problem, point).apply(trial.step)
+        bound = self.tuning.accuracy.hidden * state.newton.norms.residual
+        return not self.problem.ranks.norm(defect) < bound

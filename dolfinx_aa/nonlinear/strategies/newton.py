@@ -18,7 +18,9 @@ class Newton(Strategy):
         self._steps = newton_step.Steps(context)
         self._fast = self.tuning.newton.fast  # the contraction at which to keep a Jacobian
         self._has_offered_candidate = False
-        self._passed_at = 0  # where the script's Newton has stopped, if we have gone on
+        self._passed_at: int | None = (
+            None  # where the script's Newton has stopped, if we have gone on
+        )
         self._linear_failures = 0
 
     def enter(self, state: State) -> Outcome:
@@ -67,16 +69,18 @@ class Newton(Strategy):
         trial = newton_step.search(self.context, state.newton, trial)
         if trial.reason and trial.reason.converged and Phase.BACKTRACK in self.plan.phases:
             # Some line searches end the solve on a test of their own, which is not the script's.
-            self._passed_at = self._passed_at or state.iterations
+            self._passed_at = state.iterations
             bound = self.request.tolerances.step_stol * state.newton.norms.solution
             if self.problem.ranks.norm(trial.step) >= bound:
-                return newton_step.backtrack(self.context, state.newton, trial)
+                overshoot = max(self.tuning.newton.overshoot)
+                return newton_step.backtrack(self.context, state.newton, trial, overshoot)
         return trial
 
     def _judge(self, state: State) -> Outcome:
         """Put a new iterate to the script's test and limits."""
         request, norms = self.request, state.newton.norms
-        state = state._replace(iterations=self._passed_at or norms.iteration)
+        has_passed = self._passed_at is not None
+        state = state if has_passed else state._replace(iterations=norms.iteration)
         solver = self.memory.selector.current
         if solver and solver.is_users and self.problem.callbacks.ksp.getConvergedReason() < 0:
             self._linear_failures += 1
@@ -91,7 +95,8 @@ class Newton(Strategy):
         if reason is None and self._linear_failures >= request.linear_failures:
             reason = Reason.LINEAR_SOLVE_FAILED
         if reason is None and norms.iteration >= request.max_it:
-            reason = Reason.LINEAR_SOLVE_FAILED if self._passed_at else Reason.ITERATION_LIMIT
+            is_singular = self._passed_at is not None
+            reason = Reason.LINEAR_SOLVE_FAILED if is_singular else Reason.ITERATION_LIMIT
         return (state, None) if reason is None else self._end(state, reason)
 
     def _end(self, state: State, reason: Reason) -> Outcome:

@@ -15,6 +15,7 @@ class Refine(Strategy):
         selector = self.memory.selector
         self._solver = selector.current or selector.fixed
         self._last_step = state.newton.steps[-1]
+        self._margin = 1.0
         self._bound = self.tuning.rounding.luck * state.norm
         return state, None
 
@@ -26,10 +27,12 @@ class Refine(Strategy):
         try:
             step = problem.constraints.fill(self._solver.step(problem, point.residual, 0.0))
             norms = problem.layout.norms(step, self._last_step, point.x - state.start.x, point.x)
-            contraction = answer.unfinished_contraction(self.context, state, norms.T.tolist())
+            fields = norms.T.tolist()
+            contraction = answer.unfinished_contraction(self.context, state, fields, self._margin)
             if contraction is None:
                 return state, Event.FINISHED
-            self._last_step = step
+            # From here on a step understates the error, as its Jacobian has aged.
+            self._last_step, self._margin = step, self.tuning.accuracy.margin
             if contraction > self.tuning.newton.fast and not answer.is_linear(self.context, state):
                 step = newton_step.direction(self.context, point, must_be_exact=True).step
                 self._solver = self.memory.selector.current

@@ -19,12 +19,10 @@ class Replay(Newton):
         norms = newton.norms._replace(iteration=0, residual=state.first_norm, first_step=0.0)
         return state._replace(newton=newton._replace(point=point, norms=norms)), None
 
-    def step(self, state: State) -> Outcome:
-        state, event = super().step(state)
-        return state, Event.GAVE_UP if event is Event.FAILED else event
-
     def _end(self, state: State, reason: Reason) -> Outcome:
-        return state._replace(reason=reason), Event.FINISHED if reason.converged else Event.GAVE_UP
+        if reason.converged:
+            return state._replace(reason=reason), Event.FINISHED
+        return super()._end(state, reason)
 
     def _end_at_rounding(self, state: State) -> None:
         """Newton goes on to its limit."""

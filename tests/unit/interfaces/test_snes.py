@@ -221,7 +221,7 @@ def test_error_if_not_converged():
     problem = arctangent(2.0)
     before = problem.u.x.array.copy()
     nonlinear = snes_problem_for(problem, {"snes_error_if_not_converged": True})
-    with pytest.raises(PETSc.Error, match="smaller time step") as caught:
+    with pytest.raises(PETSc.Error, match="a better first guess") as caught:
         nonlinear.solve()
     assert isinstance(caught.value, dolfinx_aa.ConvergenceError)
     assert nonlinear.solver.getConvergedReason() < 0

@@ -16,7 +16,8 @@ from support.commands import ROOT
 from support.scalar import Equation, Multiple, arctangent, as_c_calls, square_root, tuned
 
 pytestmark = [pytest.mark.serial, pytest.mark.real]
-LOOSE_ATOL = Tolerances(residual_atol=1e-4)
+# `NewtonSolver` compares ‖F‖ with its first step. If F is small in its units, that passes early.
+PER_STEP = Tolerances(residual_rtol=1e-9, rtol_is_per_step=True)
 KEEPS_ITS_JACOBIAN = tuned(selection={"fresh_digits": 0.01})
 SPREAD = np.linspace(0, 1, 30)
 SCENARIOS = {}
@@ -33,6 +34,12 @@ def with_kept(slope, f, new_slope, x, **keywords):
     equation.x = np.full(np.size(x), 1.0)
     assert equation.solve().converged
     equation.f, equation.slope, equation.x = f, new_slope, x
+    return equation
+
+
+def tiny(equation):
+    f, slope = equation.f, equation.slope
+    equation.f, equation.slope = lambda x: 1e-7 * f(x), lambda x: 1e-7 * slope(x)
     return equation
 
 
@@ -126,9 +133,10 @@ def a_step_out_of_the_domain():
 
 
 @brings_about(Phase.ACCELERATED, Event.BREAKDOWN)
-def a_kept_matrix_that_the_script_has_zeroed():
+def a_kept_factor_that_the_script_has_spoilt():
     equation = with_kept(6.0, lambda x: x * x - 9, lambda x: 2 * x, 2.9)
     equation.matrix.zeroEntries()
+    equation.ksp.setUp()
     return equation, equation.solve(), 3
 
 
@@ -163,12 +171,13 @@ def a_jacobian_that_is_worth_keeping():
 
 
 @brings_about(Phase.NEWTON, Event.PASSED)
-def an_absolute_test_that_passes_early():
-    equation = Equation(lambda x: 1e-3 * (x * x - 2), lambda x: 2e-3 * x, 1.3)
-    return equation, equation.solve(LOOSE_ATOL), 2**0.5
+def a_test_that_passes_early():
+    equation = tiny(square_root(2, 1.3))
+    return equation, equation.solve(PER_STEP), 2**0.5
 
 
 @brings_about(Phase.NEWTON, Event.AT_ROUNDING)
+@brings_about(Phase.REPLAY, Event.FAILED)
 def a_tolerance_that_newton_misses_by_its_last_bit():
     equation = square_root(2, 1.0)
     result = equation.solve(Tolerances(residual_atol=3e-16), max_it=20, is_predictable=False)
@@ -183,15 +192,15 @@ def a_start_from_which_newton_diverges():
 
 
 @brings_about(Phase.BACKTRACK, Event.PASSED)
-def backtracking_to_an_absolute_test():
-    equation = arctangent(2.0)
-    return equation, equation.solve(Tolerances(residual_atol=0.01)), 0
+def backtracking_to_a_test_that_passes_early():
+    equation = tiny(arctangent(2.0))
+    return equation, equation.solve(PER_STEP), 0
 
 
 @brings_about(Phase.BATCH, Event.PASSED)
-def an_absolute_test_that_passes_early_in_c():
-    equation = square_root(2, 1.3, any_solver=True, fused=True)
-    return equation, batched(equation, tolerances=Tolerances(residual_atol=0.1)), 2**0.5
+def a_test_that_passes_early_in_c():
+    equation = tiny(square_root(2, 1.3, any_solver=True, fused=True))
+    return equation, batched(equation, tolerances=PER_STEP), 2**0.5
 
 
 @brings_about(Phase.BATCH, Event.UNUSUAL)
@@ -210,7 +219,7 @@ def test_the_transition_is_taken_and_leads_to_newtons_root(phase, event):
     taken = [(stage.phase, stage.event) for stage in stages]
     assert (phase, event) in taken
     assert stages[taken.index((phase, event)) + 1].phase is TRANSITIONS[phase][event]
-    assert result.converged or event is Event.AT_ROUNDING
+    assert result.converged or Phase.REPLAY in result.trace.phases
     np.testing.assert_allclose(equation.x, root, atol=1e-8)
     assert stages[-1].jacobians == result.jacobian_assemblies
 

@@ -245,7 +245,7 @@ def test_callbacks_keep_no_trace_of_the_extra_solves(capfd):
 
         solver = pair.newton(Counting)
         # So that the answers differ, and a tighter solve runs too.
-        solver.rtol, PETSc.Options()["nls_solve_implicit"] = 1e-3, "jacobian"
+        solver.rtol, PETSc.Options()["nls_solve_implicit"] = 1e-3, "mass"
         matrix = fem.petsc.create_matrix(pair.problem.a)
         solver.setJ(pair.problem.J, matrix)
         state = [*pair.run(), *peak.x.array, *solver.b.array, matrix.norm()]

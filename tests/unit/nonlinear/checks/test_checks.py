@@ -12,6 +12,7 @@ from dolfinx_aa.nonlinear.checks import answer, stiff_rows
 from dolfinx_aa.nonlinear.checks.root import Forecast, RoundingLevels
 from dolfinx_aa.nonlinear.checks.stopping import StoppingTest
 from dolfinx_aa.nonlinear.checks.tolerances import Norms, Tolerances
+from dolfinx_aa.nonlinear.state import State
 from dolfinx_aa.nonlinear.sub_iterations import SubIterations
 from dolfinx_aa.trace import Event
 from support.scalar import Equation, Multiple, square_root
@@ -49,7 +50,8 @@ def test_the_scripts_tolerances(tolerances, reason):
 @given(st.floats(1e-14, 1e-2))
 def test_a_sub_iterate_is_never_asked_for_less_than_the_tolerance(rtol):
     tolerances, accuracy = Tolerances(residual_rtol=rtol), tuning.DEFAULT.accuracy
-    assert tolerances.accuracy(accuracy, True) <= tolerances.accuracy(accuracy, False) <= rtol
+    sensitive, usual = (tolerances.accuracy(accuracy, 1.0, flag) for flag in (True, False))
+    assert sensitive <= usual <= rtol
 
 
 def iterate_plainly(equation, factor, tolerances, limit):
@@ -116,6 +118,13 @@ def forecast_for(equation, root, tolerances=Tolerances()):  # noqa: B008
     return context, Forecast(context.problem, solver, anderson, state.newton, point, rounding)
 
 
+def conclusion(context, forecast):
+    state = context.memory.count.conclude(
+        forecast, context.request, State.at(forecast.root), None, 1.0
+    )
+    return state.iterations, state.reason
+
+
 @given(st.floats(0.7, 3.0).filter(lambda x: abs(x - 1) > 1e-3))
 def test_the_forecast_is_newtons_first_step_on_a_quadratic(x):
     equation = square_root(1, x)
@@ -137,14 +146,14 @@ def test_a_root_is_confirmed_only_if_newton_reaches_it(x):
 def test_the_predicted_count_is_that_of_newton_on_a_square_root(error, digits):
     equation = square_root(1, 1 + error)
     context, forecast = forecast_for(equation, 1.0, Tolerances(residual_rtol=10.0**-digits))
-    count, reason = context.memory.count.at_root(forecast, context.request, None, 1.0)
+    count, reason = conclusion(context, forecast)
     assert reason is Reason.CONVERGED_RESIDUAL
     assert 0 <= count - (len(equation.newton(10.0**-digits)) - 1) <= (error > 0.1)
 
 
 def test_a_tolerance_below_rounding_error_runs_newton_out():
     context, forecast = forecast_for(square_root(1, 1.1), 1.0, Tolerances(residual_atol=1e-18))
-    assert context.memory.count.at_root(forecast, context.request, None, 1.0) == (50, None)
+    assert conclusion(context, forecast) == (50, None)
 
 
 @pytest.mark.parametrize(
