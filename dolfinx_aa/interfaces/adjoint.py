@@ -1,5 +1,6 @@
 """The right-hand side and the result of ``solve_adjoint``, as the user has them."""
 
+from collections import deque
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ from dolfinx_aa.collective import Collective
 from dolfinx_aa.problem.callbacks import read
 from dolfinx_aa.result import Result
 
+_KEPT_FORMS = 8
+
 
 def require_answer(result: Result | None) -> None:
     """Refuse an adjoint unless the last solve converged."""
@@ -18,7 +21,25 @@ def require_answer(result: Result | None) -> None:
         raise RuntimeError("solve_adjoint needs an answer. Call it after a solve that converged.")
 
 
-def owned_values(b: Any, unknowns: list[Any], **form_options: Any) -> np.ndarray:
+class Compiler:
+    """Keeps the last few forms, since even one in FFCx's cache takes as long as an adjoint."""
+
+    def __init__(self, **options: Any) -> None:
+        self._options = options
+        self._known: deque[tuple[ufl.Form, Any]] = deque(maxlen=_KEPT_FORMS)
+
+    def __call__(self, form: ufl.Form, dtype: Any) -> Any:
+        """The compiled form, or None if it is zero, as for a cost that does not depend on u."""
+        for known, compiled in self._known:
+            if known.equals(form):
+                return compiled
+        is_zero = ufl.algorithms.expand_derivatives(form).empty()
+        compiled = None if is_zero else fem.form(form, dtype=dtype, **self._options)
+        self._known.append((form, compiled))
+        return compiled
+
+
+def owned_values(b: Any, unknowns: list[Any], compiler: Compiler) -> np.ndarray:
     """Those of a linear form, a list of them, or a vector that is laid out like the residual."""
     sizes = [u.x.index_map.size_local * u.x.block_size for u in unknowns]
     if isinstance(b, ufl.Form) and len(unknowns) > 1:
@@ -27,13 +48,13 @@ def owned_values(b: Any, unknowns: list[Any], **form_options: Any) -> np.ndarray
         raise ValueError(f"b has {len(b)} blocks, but the problem has {len(unknowns)} unknowns.")
     if isinstance(b, list | tuple):
         pairs = zip(b, unknowns, strict=True)
-        return np.concatenate([owned_values(part, [u], **form_options) for part, u in pairs])
+        return np.concatenate([owned_values(part, [u], compiler) for part, u in pairs])
 
     dtype = unknowns[0].x.array.dtype
     if b is None or isinstance(b, ufl.ZeroBaseForm):
         values = np.zeros(sum(sizes), dtype)
     elif isinstance(b, ufl.Form | fem.Form):
-        values = _assembled(b, unknowns[0], form_options)[: sizes[0]]
+        values = _assembled(b, unknowns[0], compiler)[: sizes[0]]
     elif isinstance(b, PETSc.Vec):
         values = read(b)
     elif isinstance(b, fem.Function | la.Vector | np.ndarray):
@@ -76,11 +97,11 @@ def _blocks(form: ufl.Form, unknowns: list[Any]) -> list[Any]:
     return parts
 
 
-def _assembled(form: Any, u: Any, form_options: dict[str, Any]) -> np.ndarray:
+def _assembled(form: Any, u: Any, compiler: Compiler) -> np.ndarray:
     if isinstance(form, ufl.Form) and len(form.arguments()) == 1:
-        if ufl.algorithms.expand_derivatives(form).empty():  # a cost that does not depend on u
+        form = compiler(form, u.x.array.dtype)
+        if form is None:
             return np.zeros_like(u.x.array)
-        form = fem.form(form, dtype=u.x.array.dtype, **form_options)
     if not isinstance(form, fem.Form) or form.rank != 1:
         raise TypeError("b must be a linear form, such as ufl.derivative(cost, u).")
     if form.function_spaces[0] != u.function_space._cpp_object:

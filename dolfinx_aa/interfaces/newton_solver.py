@@ -47,6 +47,7 @@ class AndersonImplicitizedSolver:
 
     def __init__(self, comm: MPI.Intracomm, problem: Any, **options: Any) -> None:
         self._solver = NonlinearSolver()
+        self._solver.late_jacobian.is_held = False
         self._created: list[Any] = []
         if not isinstance(comm, MPI.Comm):
             raise TypeError(f"comm must be an MPI communicator such as mesh.comm, not {comm!r}.")
@@ -61,6 +62,7 @@ class AndersonImplicitizedSolver:
         self._comm, self._problem = comm, problem
         self._hooks = Hooks(problem.F, problem.J, problem.form)
         self._unknown: Any = None
+        self._compiler = adjoint.Compiler()
         self._compile_forms()
 
         self.atol, self.rtol, self.max_it = 1e-10, 1e-9, 50
@@ -79,7 +81,7 @@ class AndersonImplicitizedSolver:
         with petsc_options_set(defaults):
             self._ksp.setFromOptions()
         if comm.size > 1 and all(isinstance(getattr(problem, n, None), fem.Form) for n in "aL"):
-            _ = self.A, self.b  # making them is collective, and one rank may read them alone
+            _ = self._matrix(), self.b  # collective, and one rank may read them alone
 
     def solve(self, u: fem.Function) -> tuple[int, bool]:
         """Solve into ``u``, from the values that it holds.
@@ -114,7 +116,7 @@ class AndersonImplicitizedSolver:
         """
         adjoint.require_answer(self.result)
         unknowns = [self._unknown]
-        values = self._solver.solve_transposed(adjoint.owned_values(b, unknowns))
+        values = self._solver.solve_transposed(adjoint.owned_values(b, unknowns, self._compiler))
         return adjoint.as_functions(values, unknowns)[0]
 
     def _solve(self, u: fem.Function) -> Result:
@@ -143,18 +145,15 @@ class AndersonImplicitizedSolver:
     def krylov_solver(self) -> Any:
         """The PETSc solver for Jacobians. It never solves with a mass matrix."""
         if self.result is not None and self._comm.size == 1:
-            _ = self.A  # so that it has its operators
+            self._watched_matrix()  # so that it has its operators
         return copy.copy(self._ksp)  # a reference of the script's own, which it may destroy
 
     @property
     def A(self) -> Any:
         """The Jacobian matrix. After a solve it holds the Jacobian at the answer."""
-        if self._hooks.matrix is None:
-            self._matrix()
-            if self.result is not None:
-                matrices = self._callbacks(self._unknown).hand_matrices_to_ksp()
-                self._solver.late_jacobian.watch(matrices)
-        return self._hooks.matrix
+        matrix = self._watched_matrix()
+        self._solver.late_jacobian.hand_out()
+        return matrix
 
     @property
     def b(self) -> Any:
@@ -171,6 +170,7 @@ class AndersonImplicitizedSolver:
     def setJ(self, J: Callable, Jmat: Any) -> None:
         """Have ``J(x, Jmat)`` assemble the Jacobian."""
         self._hooks.jacobian, self._hooks.matrix = J, Jmat
+        self._solver.late_jacobian.is_held = True
         self._solver.destroy()
 
     def setP(self, P: Callable, Pmat: Any) -> None:
@@ -208,6 +208,14 @@ class AndersonImplicitizedSolver:
         """On one rank, it is allocated only when it is first needed."""
         if self._hooks.matrix is None:
             self._hooks.matrix = self._own(create_jacobian_matrix(self._problem, self._unknown))
+        return self._hooks.matrix
+
+    def _watched_matrix(self) -> Any:
+        if self._hooks.matrix is None:
+            self._matrix()
+            if self.result is not None:
+                matrices = self._callbacks(self._unknown).hand_matrices_to_ksp()
+                self._solver.late_jacobian.watch(matrices)
         return self._hooks.matrix
 
     def _own(self, item: Any) -> Any:
@@ -260,10 +268,10 @@ def _before_linear_solve(reference: Callable[[], Any], ksp: Any, *_: Any) -> Non
     solver = reference()
     if solver is None or solver._is_solving or solver.result is None:
         return
-    if solver._hooks.matrix is None:
-        if libpetsc.get("KSPGetOperatorsSet", ksp, libpetsc.Flag, libpetsc.Flag)[0]:
-            return  # it has a matrix of the script's own
-        _ = solver.A
-    if ksp.getOperators()[0] == solver.A:
+    has_operators = libpetsc.get("KSPGetOperatorsSet", ksp, libpetsc.Flag, libpetsc.Flag)[0]
+    if has_operators and solver._hooks.matrix is None:  # they are the script's own
+        return
+    matrix = solver._watched_matrix()
+    if ksp.getOperators()[0] == matrix:
         solver._solver.late_jacobian.pay()
-        solver._callbacks(solver._unknown).prepare_ksp(solver.A)
+        solver._callbacks(solver._unknown).prepare_ksp(matrix)

@@ -57,7 +57,7 @@ class NonlinearProblem(StockProblem):
         context._lent_options = {prefix + key: value for key, value in given.items()}
         self._is_checked = False
         own_options = {k: v for k, v in context._lent_options.items() if k[len(prefix) :] in NAMES}
-        self._form_options = {name: keywords.get(name) for name in _FORM_KEYWORDS}
+        self._compiler = adjoint.Compiler(**{name: keywords.get(name) for name in _FORM_KEYWORDS})
         # The stock class may leave options in the database, and scripts rely on that. Not on ours.
         with petsc_options_set(own_options, override=True):
             with petsc_options_set(context._lent_options, override=True):
@@ -68,11 +68,25 @@ class NonlinearProblem(StockProblem):
                 self._snes.setAttr(DERIVED_JACOBIAN, self.J)
             self._check_forms(u)
             self._take_over()
+        context._solver.late_jacobian.is_held = False
 
     @property
     def result(self) -> Result | None:
         """The record of the last solve, or None."""
         return self._context.result
+
+    @property
+    def A(self) -> Any:
+        """The Jacobian matrix. After a solve it holds the Jacobian at the answer."""
+        self._context._solver.late_jacobian.hand_out()
+        return self._A
+
+    @property
+    def P_mat(self) -> Any:
+        """The preconditioner's matrix, if there is one. After a solve it is at the answer."""
+        if self._P_mat is not None:
+            self._context._solver.late_jacobian.hand_out()
+        return self._P_mat
 
     def solve(self) -> Any:
         """Solve into ``u`` and return it.
@@ -115,7 +129,7 @@ class NonlinearProblem(StockProblem):
             )
         is_blocked = isinstance(self.u, list | tuple)
         unknowns = list(self.u) if is_blocked else [self.u]
-        rhs = adjoint.owned_values(b, unknowns, **self._form_options)
+        rhs = adjoint.owned_values(b, unknowns, self._compiler)
         with petsc_options_set(self._context._late_options):
             values = self._context._solver.solve_transposed(rhs)
         functions = adjoint.as_functions(values, unknowns)

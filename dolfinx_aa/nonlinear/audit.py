@@ -49,8 +49,7 @@ class Audit:
             self.route = Route.INEXACT_SOLVER if self._doubts_solver else None
             self._wait = 0
         if self._solves.bit_count() == 1 and not callbacks.can_fill:  # ever more rarely
-            code = Reach([*callbacks.residual_code, *callbacks.jacobian_code])
-            if problem.ranks.any(callbacks.is_snes and callback_state.reads_progress(code)):
+            if callbacks.is_snes and problem.ranks.any(callback_state.steers_the_solve(callbacks)):
                 self.route = Route.CALLBACK
                 return
             self._reach = Reach(callbacks.residual_code) if callbacks.forms is None else None

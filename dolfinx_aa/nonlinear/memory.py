@@ -9,6 +9,7 @@ from dolfinx_aa.linear import CANDIDATES
 from dolfinx_aa.linear.base import LinearSolver
 from dolfinx_aa.linear.mass import ConsistentMass, FormOperator, LumpedMass
 from dolfinx_aa.linear.petsc import FormMatrix
+from dolfinx_aa.nonlinear.adjoint import Adjoint
 from dolfinx_aa.nonlinear.audit import Audit
 from dolfinx_aa.nonlinear.batch import Batch
 from dolfinx_aa.nonlinear.checks.newton_count import NewtonCount
@@ -43,6 +44,7 @@ class Memory:
     count: NewtonCount
     fronts: FrontWatch
     audit: Audit
+    adjoint: Adjoint
     batch: Batch
     pinned: LinearSolver | None
     norm: FormMatrix | None
@@ -62,6 +64,7 @@ class Memory:
             NewtonCount(tuning),
             FrontWatch(),
             Audit(problem),
+            Adjoint(),
             Batch(),
             _pinned(problem, options, petsc_options),
             None if options.norm is None else _matrix(problem, "norm", options.norm),

@@ -11,7 +11,7 @@ from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import compiler
 from dolfinx_aa.jit.schedule import Schedule
 from dolfinx_aa.linear.base import Breakdown
-from dolfinx_aa.nonlinear import adjoint, attempt
+from dolfinx_aa.nonlinear import attempt
 from dolfinx_aa.nonlinear.memory import Memory
 from dolfinx_aa.nonlinear.request import Request
 from dolfinx_aa.options import Options
@@ -102,7 +102,7 @@ class NonlinearSolver:
             self.late_jacobian.at_the_end() as jacobian,
             suppress(Breakdown),
         ):
-            return adjoint.solve_transposed(jacobian, self._memory.selector, rhs)
+            return self._memory.adjoint.solve(jacobian, self._memory.selector, rhs)
         raise ConvergenceError(
             "The adjoint solve failed. Check that b is finite, that the Jacobian is not singular "
             "at the answer, and that your linear solver can solve with a transpose."

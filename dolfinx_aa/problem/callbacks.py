@@ -104,10 +104,9 @@ class Callbacks(ABC):
 
     def hand_matrices_to_ksp(self) -> list[Any]:
         """Make the Jacobian and the preconditioner those of `ksp`, and return those that exist."""
-        if not self.matrix:
-            return []
-        self.ksp.setOperators(self.matrix, self.preconditioner or self.matrix)
-        return [self.matrix, self.preconditioner] if self.preconditioner else [self.matrix]
+        if self.matrix:
+            self.ksp.setOperators(self.matrix, self.preconditioner or self.matrix)
+        return [each for each in (self.matrix, self.preconditioner) if each]
 
     def reconnection(self) -> Callable[[], "Callbacks | None"]:
         """A way to get such callbacks after the solve, which does not keep the solver alive."""

@@ -20,6 +20,9 @@ from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual
 from dolfinx_aa.problem.snapshot import Snapshot
 from dolfinx_aa.tuning import Tuning
 
+PATIENCE = 10.0
+"""Seconds that a rank which needs the matrix waits for the others."""
+
 
 class _End(NamedTuple):
     """All that the Jacobian at the end of a solve is made from. It keeps no solver alive."""
@@ -32,9 +35,14 @@ class _End(NamedTuple):
 
 
 class LateJacobian:
-    """Newton leaves a Jacobian behind. Where sub-iterations have not, its assembly is owed."""
+    """Newton leaves a Jacobian behind. Where sub-iterations have not, its assembly is owed.
+
+    Attributes:
+        is_held: Whether the script may have the matrix itself, and not only the SNES or the KSP.
+    """
 
     def __init__(self) -> None:
+        self.is_held = True
         self._end: _End | None = None
         self._reach = Reach([])
         self._solves = 0
@@ -47,8 +55,8 @@ class LateJacobian:
         """A new solve starts, perhaps on a matrix that another solver shares. Collective."""
         self._forget()
         mat_trap.lift(callbacks.matrix)
-        if self._rendezvous is not None and self._rendezvous.has_failed():
-            self._is_eager = True
+        if self._rendezvous is not None:
+            self._is_eager |= self._rendezvous.has_failed()
 
     def remember(self, problem: Problem, x: np.ndarray, is_owed: bool) -> None:
         """A solve has ended at x. The script may change its data before it looks. Collective."""
@@ -60,7 +68,10 @@ class LateJacobian:
         self._end = _End(x, data, callbacks.reconnection(), problem.evaluator, problem.tuning)
         if not is_owed:
             return
-        if self._is_eager or not mat_trap.is_available():
+        # What passes the trap by must at least find a pattern.
+        is_empty = callbacks.matrix and not callbacks.matrix.isAssembled()
+        needs_pattern = is_empty and problem.ranks.any(self.is_held)
+        if self._is_eager or needs_pattern or not mat_trap.is_available():
             self._assemble()
             return
         self._is_owed = True
@@ -72,6 +83,12 @@ class LateJacobian:
         if self._is_owed and matrices:
             this = weakref.proxy(self)
             self._trap = mat_trap.MatTrap(matrices, lambda: this._pay_together())
+
+    def hand_out(self) -> None:
+        """The script asks for a matrix. One rank may do that alone, and only want its size."""
+        self.is_held = True
+        if self._is_owed and self._rendezvous and self._rendezvous.meet(PATIENCE / 10):
+            self.pay()
 
     def pay(self) -> None:
         """Assemble now, if that is owed. On several ranks, all must ask."""
@@ -122,7 +139,7 @@ class LateJacobian:
     def _pay_together(self) -> None:
         assert self._rendezvous is not None
         self._is_owed = False
-        if self._rendezvous.meet():
+        if self._rendezvous.meet(PATIENCE):
             self._assemble()
             return
         warnings.warn(

@@ -3,7 +3,7 @@
 Nearly every function of PETSc's that reads a matrix first sets it up, unless its `preallocated`
 flag is set. So the flag is cleared, and the set-up operation replaced. PETSc has no setter for
 that flag or for `assembled`. Their places are found on a matrix of our own, and used only if its
-behaviour confirms them.
+behaviour confirms them. Matrix products, and sums of matrices with one pattern, pass the trap by.
 """
 
 import copy
@@ -19,11 +19,12 @@ from petsc4py import PETSc
 
 from dolfinx_aa import libpetsc
 
-_MATOP_SETUP = 29
+_MATOP_SETUP, _MATOP_GET_DIAGONAL_BLOCK = 29, 32
 _ERROR_IN_LIBRARY = 76
 _STRIDE, _FURTHEST = 128, 8192  # bytes; more than a stride of the struct follows both flags
 
 _Operation = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
+_Getter = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p)
 _traps: "WeakValueDictionary[int, MatTrap]" = WeakValueDictionary()
 
 
@@ -40,7 +41,9 @@ class MatTrap:
                 continue
             lift(matrix)
             flags = [ctypes.c_bool.from_address(matrix.handle + offset) for offset in offsets]
-            own = _replace_set_up(matrix, _spring)
+            own = _replace(matrix, {_MATOP_SETUP: _spring})
+            if matrix.getType().startswith("mpi"):
+                own |= _replace(matrix, {_MATOP_GET_DIAGONAL_BLOCK: _diagonal_block})
             self._saved.append((matrix, own, [(flag, flag.value) for flag in flags]))
             preallocated, assembled = flags
             preallocated.value = False
@@ -57,7 +60,7 @@ class MatTrap:
             matrix, own, flags = self._saved.pop()
             if PETSc.Sys.isFinalized():
                 continue
-            _replace_set_up(matrix, own)
+            _replace(matrix, own)
             for flag, value in flags:
                 flag.value = value
             _traps.pop(matrix.handle, None)
@@ -94,6 +97,13 @@ def _spring(handle: int) -> int:
     return 0
 
 
+@_Getter
+def _diagonal_block(handle: int, block: int) -> int:
+    """Block Jacobi works on this alone, and never sets the whole matrix up."""
+    getter = libpetsc.bound("MatGetDiagonalBlock", *map(libpetsc.Handle, (handle, block)))
+    return _spring(handle) or getter()
+
+
 def _blocks(matrix: Any) -> list[Any]:
     if matrix.getType() != "nest":
         return [copy.copy(matrix)]  # a reference of our own, as the script may destroy its one
@@ -101,10 +111,12 @@ def _blocks(matrix: Any) -> list[Any]:
     return [copy.copy(matrix), *(block for part in parts if part for block in _blocks(part))]
 
 
-def _replace_set_up(matrix: Any, function: Any) -> Any:
-    before = libpetsc.Handle()
-    libpetsc.call("MatGetOperation", matrix, _MATOP_SETUP, ctypes.byref(before))
-    libpetsc.call("MatSetOperation", matrix, _MATOP_SETUP, function)
+def _replace(matrix: Any, operations: dict[int, Any]) -> dict[int, Any]:
+    """Give a matrix these operations, and return those that it had."""
+    before = {number: libpetsc.Handle() for number in operations}
+    for number, function in operations.items():
+        libpetsc.call("MatGetOperation", matrix, number, ctypes.byref(before[number]))
+        libpetsc.call("MatSetOperation", matrix, number, function)
     return before
 
 
@@ -141,7 +153,7 @@ def _confirmed(matrix: Any, preallocated: list[int], assembled: list[int]) -> An
         calls.append(handle)
         return 0
 
-    _replace_set_up(matrix, count)
+    _replace(matrix, {_MATOP_SETUP: count})
 
     def first(offsets: list[int], shows: Callable[[], bool]) -> int | None:
         for offset in offsets:

@@ -1,4 +1,4 @@
-"""The examples for other libraries, against those libraries' own Newton solvers."""
+"""The examples: those for other libraries against the libraries' own Newton solvers."""
 
 import json
 import re
@@ -62,3 +62,10 @@ def test_dolfinx_mpc(ranks, tmp_path):
         run = python(*arguments, ranks=ranks)
         assert "sub-iteration" in run.stdout and "never solved" not in run.stderr
         assert last_number(run) == pytest.approx(last_number(compared), rel=1e-7)
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_the_parameter_fit_passes_its_taylor_test_and_finds_the_truth(ranks):
+    check = "assert abs(orders - 2).max() < 0.05 and abs(weights - truth).max() < 1e-4"
+    script = (ROOT / "examples/parameter_fit.py").read_text()
+    assert "Fitted" in python("-c", f"{script}\n{check}", ranks=ranks).stdout

@@ -310,3 +310,21 @@ def blocked_flow(n=5):
     g, where = inflow(V)
     bcs = [fem.dirichletbc(g, dofs_where(V, where))]
     return list(flow_form(u, un, p, v, q)), [u, p], un, {"bcs": bcs}
+
+
+def transport(n=22):
+    """Small steps with a Jacobian that is unsymmetric, and changes from one to the next."""
+    V = fem.functionspace(square(n), ("P", 1))
+    u, un, v = states(V, bump)
+    k = constant(V.mesh, 2e-3)
+    flux = (0.2 + u**2) * grad(u)
+    F = (inner((u - un) / k + 5 * u * u.dx(0), v) + inner(flux, grad(v))) * dx
+    return Problem(F, u, [fem.dirichletbc(scalar(0), dofs_where(V), V)], [un], steps=6, dt=k)
+
+
+def picard_matrix(problem):
+    """That of `transport`."""
+    u, v = problem.u, problem.F.arguments()[0]
+    w = ufl.TrialFunction(u.function_space)
+    flux = (0.2 + u**2) * grad(w)
+    return (inner(w / problem.dt + 5 * u * w.dx(0), v) + inner(flux, grad(v))) * dx

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_aa.problem.callbacks import Callbacks
 from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.problem.reach import Reach
 from dolfinx_aa.problem.snapshot import Snapshot
@@ -15,8 +16,19 @@ _PROGRESS_METHODS = {"getIterationNumber", "getFunctionNorm", "getSolutionUpdate
 _SNES_NAMES = "snes", "solver"
 
 
-def reads_progress(reach: Reach) -> bool:
-    """Whether the code asks a SNES how far the solve has come, so that it may act on that."""
+def steers_the_solve(callbacks: Callbacks) -> bool:
+    """Whether their code may act on a SNES's progress, or end the solve at a Jacobian.
+
+    A reason that the residual sets needs no foresight, as it is evaluated at every iterate.
+    """
+    residual = callbacks.residual_code
+    jacobian = Reach(each for each in callbacks.jacobian_code if each is not residual[0])
+    return "setConvergedReason" in jacobian.names or any(
+        map(_reads_progress, (jacobian, Reach(residual)))
+    )
+
+
+def _reads_progress(reach: Reach) -> bool:
     if reach.names & _PROGRESS_METHODS:
         return True
     codes = (code for code in reach.codes if {"its", "norm"} & set(code.co_names))

@@ -19,7 +19,7 @@ class Backtrack(Strategy):
     def enter(self, state: State) -> Outcome:
         self._steps = newton_step.Steps(self.context)
         self._steps_left = min(state.steps_tried + 1, self.tuning.newton.patience)
-        self._overshoot = 0.0
+        self._is_singular: bool | None = None
         self._failure = state, Event.GAVE_UP  # u is then as Newton leaves it
         newton = state.newton
         # If Newton has only run out of iterations, its last may be the best place to go on from.
@@ -47,16 +47,19 @@ class Backtrack(Strategy):
             return state, Event.FINISHED if answer.is_final(self.context, state) else Event.PASSED
 
         self._steps_left -= 1
-        if trial.norm < self.tuning.newton.slow * before.norms.residual:
+        # A singular Jacobian has thrown the iterate anywhere, so the way back must be quick.
+        is_astray = self._is_singular and trial.norm > state.first_norm
+        gain = self.tuning.rounding.stalled if is_astray else self.tuning.newton.slow
+        if trial.norm < gain * before.norms.residual:
             self._steps_left = self.tuning.newton.patience
         is_hopeless = self._steps.are_idle(state.newton) or not self._steps_left
         return self._failure if is_hopeless else (state, None)
 
     def _search(self, state: State, trial: newton_step.Trial) -> newton_step.Trial:
-        if not self._overshoot:
-            if_singular, if_regular = self.tuning.newton.overshoot
-            self._overshoot = if_singular if self._is_noise(state, trial) else if_regular
-        return newton_step.backtrack(self.context, state.newton, trial, self._overshoot)
+        if self._is_singular is None:
+            self._is_singular = self._is_noise(state, trial)
+        overshoot = (min if self._is_singular else max)(self.tuning.newton.overshoot)
+        return newton_step.backtrack(self.context, state.newton, trial, overshoot)
 
     def _is_noise(self, state: State, trial: newton_step.Trial) -> bool:
         """Whether the step does not solve Newton's equation, as with a singular Jacobian."""

@@ -68,6 +68,8 @@ def test_solves_any_pattern_as_lapack_does(
         np.testing.assert_allclose(
             lu.solve(unit * left * rhs) * right / unit, expected, 0, tolerance
         )
+    expected[free] = np.linalg.solve(dense[np.ix_(free, free)].T, rhs[free])
+    np.testing.assert_allclose(lu.solve(right * rhs, True) * left, expected, 0, 10 * tolerance)
 
 
 @pytest.mark.parametrize("precision", PRECISIONS)

@@ -175,8 +175,11 @@ def test_the_band_solves_what_lapack_solves(seed, size, half, has_zero_diagonal)
         np.fill_diagonal(matrix, 0)
     rhs, units = random.standard_normal(size), 10.0 ** random.integers(-20, 20, size)
     expected = np.linalg.solve(matrix, rhs)
-    found = factored(units[:, None] * matrix, pattern).solve(units * rhs)
-    assert np.abs(found - expected).max() <= 1e-13 * np.linalg.cond(matrix) * np.abs(expected).max()
+    lu, tolerance = factored(units[:, None] * matrix, pattern), 1e-13 * np.linalg.cond(matrix)
+    assert np.abs(lu.solve(units * rhs) - expected).max() <= tolerance * np.abs(expected).max()
+    expected = np.linalg.solve(matrix.T, rhs)
+    found = units * lu.solve(rhs, transpose=True)
+    assert np.abs(found - expected).max() <= tolerance * np.abs(expected).max()
 
 
 def test_the_band_refuses_a_singular_matrix():
