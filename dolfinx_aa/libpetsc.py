@@ -16,6 +16,7 @@ Flag = ctypes.c_int  # PetscBool is this or narrower, by version
 
 # Symbols are looked up in the libraries that petsc4py links to, so this is its very PETSc.
 _library = ctypes.PyDLL(PETSc.__file__)
+_Free: Any = ctypes.PYFUNCTYPE(ctypes.c_int, Handle, ctypes.c_int, Handle, Handle)
 
 
 def call(name: str, *arguments: Any) -> None:
@@ -49,6 +50,16 @@ def bound(name: str, *arguments: Any) -> Callable[[], int]:
 def address(name: str) -> int | None:
     """Where one of PETSc's functions lies."""
     return ctypes.cast(getattr(_library, name), Handle).value
+
+
+def options_text() -> bytes:
+    """The whole options database. To parse it would take longer than a small solve."""
+    text = Handle()
+    call("PetscOptionsGetAll", None, ctypes.byref(text))
+    try:
+        return ctypes.string_at(text)
+    finally:
+        _Free.in_dll(_library, "PetscTrFree")(text, 0, None, None)
 
 
 def line_search(snes: Any) -> Handle:

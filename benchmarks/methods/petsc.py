@@ -7,12 +7,21 @@ from typing import Any
 
 from petsc4py import PETSc
 
+_PREFIX = "benchmark"
 _numbers = itertools.count()
 
 
 def new_prefix() -> str:
     """One that no other solver has."""
-    return f"benchmark{next(_numbers)}_"
+    return f"{_PREFIX}{next(_numbers)}_"
+
+
+def forget_options() -> None:
+    """Drop those that solvers have left, so that a run is not slowed by the runs before it."""
+    database = PETSc.Options()
+    for key in database.getAll():
+        if key.startswith(_PREFIX):
+            del database[key]
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from petsc4py import PETSc
 from ..cases import Case, parts_of
 from ..methods import LU, Settings, Stepper, Work, krylov
 from ..methods.newton import NATIVE, newton
+from ..methods.petsc import forget_options
 from ..methods.script import polished
 from .clock import Clock
 from .progress import progress
@@ -118,6 +119,7 @@ def march(
     step = None  # type: ignore[assignment]
     gc.collect()  # destructors are collective, and must not run inside the next timing
     PETSc.garbage_cleanup(comm)
+    forget_options()
     return run
 
 

@@ -8,6 +8,7 @@ from dolfinx_aa.jit import Unsupported
 
 _LARGEST_EXPANDED_POWER = 16
 _CALL_WORK = {"select": 2, "fabs": 1, "fmin": 3, "fmax": 3, "sqrt": 12, "pow_uniform": 12}
+_CALL_WORK["pow"] = 300  # a logarithm and an exponential, in extended precision
 
 
 class Level(IntEnum):

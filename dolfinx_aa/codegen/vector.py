@@ -13,7 +13,8 @@ from dolfinx_aa.codegen.spaces import dofs_on
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported
 
-_CHECKED_ENTITIES = 2000  # for each integral and rank; a full stock pass can cost a whole step
+_CHECKED_ENTRIES = 3000  # for each integral and rank; a full stock pass can cost a whole step
+_FEWEST_CHECKED = 64  # entities
 
 
 def agreed_integrals(ranks: Collective, form: Any) -> list[Integral]:
@@ -110,10 +111,12 @@ class VectorAssembler:
 
     def _check(self, integrals: list[Integral]) -> None:
         ranks, form, kernels = self._ranks, self._form, self.kernels
-        is_large = ranks.any(any(len(i.entities) > _CHECKED_ENTITIES for i in integrals))
+        dofmap = form._cpp_object.function_spaces[0].dofmap
+        count = max(_FEWEST_CHECKED, _CHECKED_ENTRIES // (dofmap.dof_layout.num_dofs * dofmap.bs))
+        is_large = ranks.any(any(len(i.entities) > count for i in integrals))
         is_sampled = is_large and compat.can_split(form)
         if is_sampled:
-            integrals = [integral.sample(_CHECKED_ENTITIES) for integral in integrals]
+            integrals = [integral.sample(count) for integral in integrals]
             kernels = [Kernel(ranks, form, integral, "vector") for integral in integrals]
         is_whole = self.stock is None and not is_sampled
         reference = form if is_whole else compat.form_of(form, integrals)

@@ -1,11 +1,15 @@
 """The options of one solver, from its keywords and from PETSc's database."""
 
+import re
 from typing import Any
 
 from petsc4py import PETSc
 
+from dolfinx_aa import libpetsc
 from dolfinx_aa.linear.mass import SOLVER_PREFIX
 from dolfinx_aa.options import NAMES, Options
+
+_OF_LINEAR_SOLVERS = re.compile(r"(mat_|pc_|mg_|sub_|fieldsplit_)")
 
 
 class Configuration:
@@ -23,11 +27,15 @@ class Configuration:
         self._seen: dict[str, Any] = {}
         self.names: set[str] = set()
         self._database = PETSc.Options()
+        self._last_read: tuple[str, bytes] | None = None
 
     def read_petsc(self, prefix: str) -> None:
         """Apply the entries under ``prefix`` that are new since the last call."""
+        if (read := (prefix, libpetsc.options_text())) == self._last_read:
+            return
         entries = {k: v for k, v in self._database.getAll().items() if k.startswith(prefix)}
         if entries == self._seen:
+            self._last_read = read
             return
         self.names |= {key.removeprefix(prefix) for key in entries}
         new = {k: v for k, v in entries.items() if k not in self._seen or self._seen[k] != v}
@@ -40,3 +48,9 @@ class Configuration:
             options = options.updated({"implicit": options.implicit})
         self.options, self._seen = options, entries
         self.operator_options |= for_operator
+
+    def excuse_unused(self) -> None:
+        """The script's linear solver may never be set up, and PETSc would warn of its options."""
+        for key in self._seen:
+            if _OF_LINEAR_SOLVERS.search(key):
+                self._database.getString(key, "")

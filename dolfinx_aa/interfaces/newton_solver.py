@@ -126,6 +126,7 @@ class AndersonImplicitizedSolver:
         if u is not self._unknown:
             self._check_unknown(callbacks, u)
             self._unknown = u
+            configuration.excuse_unused()
         self.result = None
         result = self.result = self._solver.solve(
             callbacks, callbacks.request(), configuration.options, configuration.operator_options

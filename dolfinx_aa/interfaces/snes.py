@@ -170,6 +170,8 @@ class AndersonSNES:
         shows_vectors = any(name.startswith("snes_monitor_") for name in configuration.names)
         callbacks = SnesCallbacks(snes, b, x, self._unknown, shows_vectors)
         request = callbacks.request(self._line_search)
+        if self.result is None:
+            configuration.excuse_unused()
         self.result = None
         self.result = result = self._solver.solve(
             callbacks, request, configuration.options, configuration.operator_options

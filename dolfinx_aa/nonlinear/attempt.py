@@ -105,6 +105,8 @@ class Attempt:
             if converged and state.norm > problem.tuning.run_off.drop_at_rest * state.first_norm:
                 contractions = ()  # the run is at rest: what did not contract was rounding error
             memory.trend.learn(contractions, state.iterations, self.trace.has_served_at_once)
+        if converged and state.iterations and self.trace.route in (Route.MILD, Route.NONLINEAR):
+            memory.selector.book_solve(problem, history.sub_iterations, state.iterations)
         memory.selector.finish(problem, converged)
 
     def _has_other_count(self) -> bool:

@@ -140,7 +140,7 @@ class NonlinearSolver:
             layout = _layout(ranks, callbacks, self._incoming, options)
             forms = callbacks.forms
             is_known = not ranks.any(not (forms and all(map(is_set_up, forms.residual))))
-            step_seconds = stock_step_seconds(layout, callbacks.is_direct)
+            step_seconds = stock_step_seconds(layout, callbacks)
             self._schedule.expect(step_seconds, self._tuning.newton.usual_steps, is_known)
             layout.renew(self._why_not_compiled(options))
             self._evaluator = FormResidual(layout, forms) if forms else CallbackResidual(layout)

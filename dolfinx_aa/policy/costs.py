@@ -7,12 +7,13 @@ matter, and only to a factor of two or three: they choose the preconditioner, ne
 from typing import NamedTuple
 
 from dolfinx_aa.linear.base import UnitCosts
+from dolfinx_aa.problem.callbacks import Callbacks
 from dolfinx_aa.problem.layout import Layout
 from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual
 
 _PYTHON_PER_ITERATION = 250e3
 _FUSED_OPERATION = 0.05
-_FUSED_ASSEMBLY_SHARE = 0.25
+_PACKAGE_UNKNOWN = 2.5e3  # what MUMPS and its like spend on each, however narrow the matrix
 _USUAL_PRODUCTS = 200  # in a solve by a Krylov method
 _REFERENCE_SIZE = 7e4  # unknowns at which direct solvers were timed
 
@@ -35,10 +36,12 @@ class Size(NamedTuple):
     stock_share: float = 1.0
 
 
-def stock_step_seconds(layout: Layout, is_direct: bool) -> float:
+def stock_step_seconds(layout: Layout, callbacks: Callbacks) -> float:
     """About how long one iteration of the script's own Newton takes."""
     costs = unit_costs(_stock_size(layout))
-    solving = costs.factorisation if is_direct else _USUAL_PRODUCTS * costs.product
+    solving = costs.factorisation if callbacks.is_direct else _USUAL_PRODUCTS * costs.product
+    if callbacks.is_direct and callbacks.ksp.getPC().getFactorSolverType() not in (None, "petsc"):
+        solving += _PACKAGE_UNKNOWN * costs.unknowns / layout.ranks.size
     return 1e-9 * (costs.assembly + solving)
 
 
@@ -83,7 +86,8 @@ def unit_costs(size: Size) -> UnitCosts:
         factorisation, substitution = 200 + 300 * growth**0.5, 25
     stock = 25 * cells * width**1.4 * size.stock_share
     assembly = (35 * cells + 0.3 * fused) * width**2 + 80e3
-    assembly *= 1.0 if size.stock_share else _FUSED_ASSEMBLY_SHARE
+    if not size.stock_share:
+        assembly = 0.5 * width * fused + 2 * cells * width**2 + 20e3
     return UnitCosts(
         unknowns=size.unknowns,
         entries=entries * size.ranks,

@@ -46,13 +46,27 @@ class Ledger:
 
     Attributes:
         forcing: What a Krylov solve can usefully gain, given how well P has done.
+        newton_alone: Runs while Newton's steps alone are to be taken, as all else has lost to them.
     """
 
     def __init__(self, tuning: Tuning) -> None:
         self.forcing = 10**-tuning.selection.fresh_digits
         self.lost_to_age = 0.0
         self.lost_to_alternative = 0.0
+        wait = tuning.selection.first_wait
+        self.newton_alone = self._never_lost = rules.Backoff(wait, wait**2)
+        self._lead_over_newton = 0.0  # in solves of Newton's
         self._tuning = tuning
+
+    def book_solve(self, spent: float, newtons: float) -> None:
+        """Take the counted cost of a whole solve, and that of Newton's steps in its place."""
+        horizon = self._tuning.selection.first_wait / 2
+        self._lead_over_newton = min(self._lead_over_newton + 1 - spent / newtons, horizon)
+        if self._lead_over_newton == horizon:
+            self.newton_alone = self._never_lost
+        elif self._lead_over_newton < -1:
+            self.newton_alone = self.newton_alone.failed()
+            self._lead_over_newton = 0.0
 
     def book_jacobian(
         self, seen: Observation, costs: UnitCosts, fresh: Price, alternative: Price | None

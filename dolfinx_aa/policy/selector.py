@@ -63,6 +63,7 @@ class Selector:
         """Start a solve with `fixed` set, if this many of Newton's steps are its cheapest way."""
         if self._traits.need is not Need.ENTRYWISE:
             self._traits = self._traits._replace(need=Need.ENTRYWISE)
+        steps = 0 if self._ledger.newton_alone.remaining else steps
         key = steps, problem.callbacks.is_direct
         if key not in self._fixed_choices:
             self._price(problem)
@@ -192,8 +193,21 @@ class Selector:
             self.disable(self.current)
         self.current = None
 
+    def book_solve(self, problem: Problem, sub_iterations: int, count: int) -> None:
+        """Take the work of a solve that was free to sub-iterate, and Newton's count in it."""
+        used, costs, tally = self.last_jacobian, self._pricing.costs, problem.tally
+        if used is None or used.is_iterative or used not in self._prices:
+            return
+        price = self._prices[used]
+        spent = tally.residual_evaluations * costs.residual + sub_iterations * costs.overhead
+        spent += tally.jacobian_assemblies * price.set_up
+        spent += tally.linear_iterations * price.linear_iteration
+        step = rules.newton_step_cost(self._tuning.selection, costs, price)
+        self._ledger.book_solve(spent, count * step + costs.residual)
+
     def finish(self, problem: Problem, converged: bool) -> None:
         """A solve has ended."""
+        self._ledger.newton_alone = self._ledger.newton_alone.later()
         for each, backoff in self._backoffs.items():
             self._backoffs[each] = backoff.later()
             if backoff.remaining == 1:

@@ -5,6 +5,7 @@ import pytest
 import ufl
 from dolfinx import fem
 
+from dolfinx_aa.petsc_options import has_been_read
 from dolfinx_aa.trace import Phase, Route
 from support import problems
 from support.drivers import march, needs_snes_problem, tight_newton
@@ -138,3 +139,11 @@ def test_nested_options_reach_a_ksp_that_the_script_sets_up_itself():
     script.ksp.setOperators(script.A)
     script.ksp.setUp()
     assert script.ksp.getPC().getBJacobiSubKSP()[0].getPC().getType() == "sor"
+
+
+@each_script
+def test_petsc_is_not_left_to_warn_of_options_for_a_solver_that_was_never_needed(way):
+    script = way(problems.transport(), True, {"mat_mumps_icntl_14": 50})
+    script.solve()
+    assert "jacobian" not in script.result.operators
+    assert has_been_read(script.ksp.getOptionsPrefix() + "mat_mumps_icntl_14")

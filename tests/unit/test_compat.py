@@ -51,7 +51,8 @@ def test_vertex_and_ridge_integrals(name, dim, kind):
 @real
 @pytest.mark.parametrize("has_stock_part", [False, True])
 def test_more_coefficients_than_eight_bits_count(monkeypatch, has_stock_part):
-    monkeypatch.setattr(vector, "_CHECKED_ENTITIES", 4)
+    monkeypatch.setattr(vector, "_CHECKED_ENTRIES", 0)
+    monkeypatch.setattr(vector, "_FEWEST_CHECKED", 4)
     V = fem.functionspace(warped("tetrahedron"), ("DG", 0))
     history, v = [random_function(V, seed) for seed in range(130)], ufl.TestFunction(V)
     form = sum(sum(history[k::10]) for k in range(10)) * v * dx

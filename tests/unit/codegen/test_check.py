@@ -58,7 +58,8 @@ def mistranslate(monkeypatch):
 )
 def test_a_fault_behind_a_zero_constant_is_caught(monkeypatch, mistranslate, target, is_sampled):
     if is_sampled:
-        monkeypatch.setattr(vector, "_CHECKED_ENTITIES", 4)
+        monkeypatch.setattr(vector, "_CHECKED_ENTRIES", 0)
+        monkeypatch.setattr(vector, "_FEWEST_CHECKED", 4)
     V = fem.functionspace(warped("triangle"), ("P", 1))
     u, v, load = fem.Function(V), ufl.TestFunction(V), constant(V.mesh, 0.0)
     residual = (2e11 * inner(grad(u), grad(v)) + load * ufl.sin(MARK * u) * v) * dx(degree=2)

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from dolfinx_aa import tuning
 from dolfinx_aa.linear.base import Price, UnitCosts
 from dolfinx_aa.policy import rules
+from dolfinx_aa.policy.ledger import Ledger
 from dolfinx_aa.policy.trend import Trend
 
 pytestmark = pytest.mark.serial
@@ -114,3 +115,14 @@ def test_a_failed_start_is_not_tried_again_while_the_nonlinearity_is_delayed():
         trend.learn(delayed, count=7, has_served=None)
     trend.learn((1e-3, 1e-6), count=3, has_served=None)
     assert trend.is_mild
+
+
+def test_newton_takes_over_once_other_ways_have_lost_a_whole_solve_to_it():
+    ledger = Ledger(tuning.DEFAULT)
+    for spent in (0.5, 0.5, 1.9, 1.9):
+        ledger.book_solve(spent, newtons=1.0)
+        assert not ledger.newton_alone.remaining
+    ledger.book_solve(1.3, newtons=1.0)
+    first = ledger.newton_alone.remaining
+    ledger.book_solve(2.1, newtons=1.0)
+    assert ledger.newton_alone.remaining == 2 * first > 0
