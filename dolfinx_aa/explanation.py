@@ -3,7 +3,7 @@
 import logging
 from typing import Any
 
-from dolfinx_aa.trace import Event, Phase, Route, StepDown, Trace
+from dolfinx_aa.trace import Event, Phase, Route, StepDown, Trace, has_served_at_once
 
 logger = logging.getLogger("dolfinx_aa")
 logger.addHandler(logging.NullHandler())
@@ -107,7 +107,7 @@ def rationale(trace: Trace) -> str:
             return "the tolerance is near rounding error, so Newton was repeated on stock kernels"
         if stages[1].event is Event.FRESH_JACOBIAN:
             return "no Jacobian was at hand to keep, so it began with Newton's step"
-        if trace.has_served_at_once is False:
+        if has_served_at_once(stages) is False:
             return "sub-iterations did not clearly reach Newton's root, so Newton's steps followed"
     return _ROUTES[trace.route]
 

@@ -17,6 +17,7 @@ Flag = ctypes.c_int  # PetscBool is this or narrower, by version
 # Symbols are looked up in the libraries that petsc4py links to, so this is its very PETSc.
 _library = ctypes.PyDLL(PETSc.__file__)
 _Free: Any = ctypes.PYFUNCTYPE(ctypes.c_int, Handle, ctypes.c_int, Handle, Handle)
+_free = _Free.in_dll(_library, "PetscTrFree")
 
 
 def call(name: str, *arguments: Any) -> None:
@@ -54,12 +55,13 @@ def address(name: str) -> int | None:
 
 def options_text() -> bytes:
     """The whole options database. To parse it would take longer than a small solve."""
-    text = Handle()
-    call("PetscOptionsGetAll", None, ctypes.byref(text))
+    function, (text,), (reference,) = _getter("PetscOptionsGetAll", (ctypes.c_char_p,))
+    if code := function(None, reference):
+        raise PETSc.Error(code)
     try:
-        return ctypes.string_at(text)
+        return text.value
     finally:
-        _Free.in_dll(_library, "PetscTrFree")(text, 0, None, None)
+        _free(text, 0, None, None)
 
 
 def line_search(snes: Any) -> Handle:

@@ -9,7 +9,11 @@ from dolfinx_aa.trace import Trace
 
 
 class Reason(Enum):
-    """Why a solve stopped. The value of a failure says what to try."""
+    """Why a solve stopped. The value of a failure says what to try.
+
+    Attributes:
+        converged: Whether this is a success.
+    """
 
     CONVERGED_RESIDUAL = "the residual met the tolerance"
     CONVERGED_INCREMENT = "the remaining error met the increment tolerance"
@@ -32,10 +36,8 @@ class Reason(Enum):
     LINE_SEARCH_FAILED = "the line search found no step that reduces the residual"
     USER_TEST_FAILED = "the user's convergence test or callback reported divergence"
 
-    @property
-    def converged(self) -> bool:
-        """Whether this is a success."""
-        return self._name_.startswith("CONVERGED")
+    def __init__(self, _: str) -> None:
+        self.converged = self._name_.startswith("CONVERGED")
 
 
 class Timings(NamedTuple):
@@ -99,6 +101,12 @@ class Result:
     newton_iterations: int = 0
     rationale: str = ""
     trace: Trace = Trace()
+
+    @classmethod
+    def _of(cls, **fields: Any) -> "Result":
+        """From all fields. A frozen class's own constructor would add 5% to a small solve."""
+        vars(result := cls.__new__(cls)).update(fields)
+        return result
 
     def explain(self) -> str:
         """In plain sentences: what ran, why, where the time went, and what could be changed."""

@@ -115,11 +115,11 @@ class Trace(NamedTuple):
         """That of each stage."""
         return tuple(stage.phase for stage in self.stages)
 
-    @property
-    def has_served_at_once(self) -> bool | None:
-        """Whether an accelerated start needed no step of Newton's; None if there was none."""
-        if self.phases[1:2] != (Phase.ACCELERATED,):
-            return None
-        if self.stages[1].event is Event.FRESH_JACOBIAN:
-            return None
-        return Phase.NEWTON not in self.phases
+
+def has_served_at_once(stages: tuple[Stage, ...]) -> bool | None:
+    """Whether an accelerated start needed no step of Newton's; None if there was none."""
+    if len(stages) < 2 or stages[1].phase is not Phase.ACCELERATED:
+        return None
+    if stages[1].event is Event.FRESH_JACOBIAN:
+        return None
+    return all(stage.phase is not Phase.NEWTON for stage in stages)

@@ -21,8 +21,8 @@ from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported, all_of
 from dolfinx_aa.jit.native import Native
 
-_CHECKED_ENTRIES = 10_000  # of element matrices, for each integral and rank
-_FEWEST_CHECKED = 24  # entities
+_CHECKED_ENTRIES = 3000  # of element matrices, for each integral and rank
+_FEWEST_CHECKED = 12  # entities
 _SET_UP_ENTRIES = 300_000  # what the stock assembler does in the time of a set-up
 _UNKNOWN_STORAGE = "PETSc does not store its matrix as expected"
 

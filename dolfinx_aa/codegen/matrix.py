@@ -22,7 +22,8 @@ from dolfinx_aa.jit import Unsupported, all_of
 from dolfinx_aa.jit.native import Native
 
 _SORTED_ROWS = 512
-_CHECKED_ENTITIES = 100  # for each integral and rank
+_CHECKED_ENTRIES = 2000  # of element matrices, for each integral and rank
+_FEWEST_CHECKED = 8  # entities
 
 
 class FusedForm:
@@ -147,10 +148,13 @@ class _Sample:
     @known_dolfinx()
     def __init__(self, ranks: Collective, fused: FusedForm, target: Target) -> None:
         self._ranks, self._form = ranks, fused.form
-        self._integrals = [integral.sample(_CHECKED_ENTITIES) for integral in fused.integrals]
+        native = fused.form._cpp_object
+        dofmap = native.function_spaces[0].dofmap
+        entries = (dofmap.dof_layout.num_dofs * dofmap.bs) ** 2
+        count = max(_FEWEST_CHECKED, _CHECKED_ENTRIES // entries)
+        self._integrals = [integral.sample(count) for integral in fused.integrals]
         self._kernels = [Kernel(ranks, fused.form, i, target) for i in self._integrals]
         self._stock = [ElementMatrices(fused.form, i) for i in self._integrals]
-        native = fused.form._cpp_object
         self.rows = dofs_on(native.function_spaces[0], native.mesh, self._integrals)
 
     def add_to(self, out: np.ndarray, constants: np.ndarray, *pattern: np.ndarray) -> None:

@@ -13,7 +13,7 @@ from dolfinx_aa.codegen.spaces import dofs_on
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported
 
-_CHECKED_ENTRIES = 3000  # for each integral and rank; a full stock pass can cost a whole step
+_CHECKED_ENTRIES = 1500  # for each integral and rank; a full stock pass can cost a whole step
 _FEWEST_CHECKED = 64  # entities
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_aa import compat, libpetsc
+from dolfinx_aa import compat
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.interfaces.newton_hooks import Hooks
 from dolfinx_aa.linear.petsc import use_pivoting_lu
@@ -43,7 +43,6 @@ class NewtonCallbacks(Callbacks):
         self.comm = comm
         self.preconditioner = hooks.preconditioner_matrix
         self.take_ksp(ksp)
-        self.may_solve_roughly |= self.is_direct and libpetsc.reuses_set_up(ksp.getPC())
         self.prefix = self.ksp.getOptionsPrefix() or ""
         self.functions, self.vector, self.matrix = [u], u.x.petsc_vec, hooks.matrix
         self._ranks = Collective(self.comm)

@@ -26,6 +26,7 @@ from dolfinx_aa.result import ConvergenceError, Result
 
 _SETTINGS = ["atol", "rtol", "max_it", "convergence_criterion", "relaxation_parameter"]
 _SETTINGS += ["report", "error_on_nonconvergence"]
+_TELLING = [level for level in log.LogLevel if level.value <= log.LogLevel.INFO.value]
 
 
 @with_options()
@@ -72,7 +73,6 @@ class AndersonImplicitizedSolver:
         self.result: Result | None = None
         self._ksp = self._own(PETSc.KSP().create(comm))
         self._ksp.setOptionsPrefix("nls_solve_")
-        self._is_solving = False
         self._ksp.setPreSolve(partial(_before_linear_solve, weakref.ref(self)))
         # As `NewtonSolver` does, overwrite what the script chose for an earlier solver.
         defaults = {"nls_solve_ksp_type": "preonly", "nls_solve_pc_type": "lu"}
@@ -96,12 +96,9 @@ class AndersonImplicitizedSolver:
         self._check_settings(u)
         self._solver.forget_incoming()
         try:
-            self._is_solving = True
             result = self._solve(u)
-            self._is_solving = False
             return result.newton_iterations, result.converged
         except BaseException:
-            self._is_solving = False
             self._solver.restore(u.x.petsc_vec)
             raise
 
@@ -127,18 +124,16 @@ class AndersonImplicitizedSolver:
             self._check_unknown(callbacks, u)
             self._unknown = u
             configuration.excuse_unused()
-        self.result = None
-        result = self.result = self._solver.solve(
+        attributes = vars(self)  # past the check for misspelt ones
+        attributes["result"] = None
+        result = attributes["result"] = self._solver.solve(
             callbacks, callbacks.request(), configuration.options, configuration.operator_options
         )
-        if (
-            self.report
-            and self._comm.rank == 0
-            and log.get_log_level().value <= log.LogLevel.INFO.value
-        ):
+        if self.report and log.get_log_level() in _TELLING and self._comm.rank == 0:
             log.log(log.LogLevel.INFO, f"dolfinx_aa: {result}")
-        raises = self.error_on_nonconvergence or callbacks.raises_for(result.reason)
-        if raises and not result.converged:
+        if result.converged:
+            return result
+        if self.error_on_nonconvergence or callbacks.raises_for(result.reason):
             raise ConvergenceError(str(result), result)
         return result
 
@@ -267,7 +262,7 @@ class AndersonImplicitizedSolver:
 def _before_linear_solve(reference: Callable[[], Any], ksp: Any, *_: Any) -> None:
     """The script uses the KSP, which may have neither a matrix nor a package that pivots yet."""
     solver = reference()
-    if solver is None or solver._is_solving or solver.result is None:
+    if solver is None or solver.result is None:
         return
     has_operators = libpetsc.get("KSPGetOperatorsSet", ksp, libpetsc.Flag, libpetsc.Flag)[0]
     if has_operators and solver._hooks.matrix is None:  # they are the script's own

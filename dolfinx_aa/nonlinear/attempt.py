@@ -12,10 +12,11 @@ from dolfinx_aa.nonlinear.memory import Memory
 from dolfinx_aa.nonlinear.plan import make_plan
 from dolfinx_aa.nonlinear.request import Request, Status
 from dolfinx_aa.nonlinear.state import State
-from dolfinx_aa.problem.constraints import Iterate
 from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.result import Reason
-from dolfinx_aa.trace import Event, Phase, Route, Trace
+from dolfinx_aa.trace import Event, Phase, Route, has_served_at_once
+
+_WITHOUT_NEWTON = Phase.START, Phase.ACCELERATED, Phase.PINNED
 
 
 def solve(
@@ -42,6 +43,7 @@ class Attempt:
 
     Attributes:
         x: That end.
+        reason: Why it ended.
         is_ended_by_callback: Whether one has set a reason.
         is_void: Whether it rests on something that is not true of the script.
     """
@@ -60,13 +62,15 @@ class Attempt:
         monitor = _with_verdicts(problem, request) if must_obey else request.monitor
         self.history = History(monitor, memory.options.max_sub_it, incoming)
         self._context = Context(problem, request, plan, memory, self.history)
-        self.state, stages = drive(self._context, State.at(Iterate(incoming, incoming[:0])))
-        self.trace = Trace(plan.route, stages)
+        self.route = plan.route
+        self.state, self.stages = drive(self._context, State.before(incoming))
 
         verdict = problem.callbacks.take_verdict()
         self.is_ended_by_callback = verdict is not None
         if verdict is not None and must_obey:
             self.state = self.state._replace(reason=verdict)
+        assert self.state.reason is not None
+        self.reason = self.state.reason
         self.is_void = not must_obey and (self.is_ended_by_callback or self._has_other_count())
         self.x = self._store()
         if not (must_obey or self.is_void):
@@ -74,44 +78,33 @@ class Attempt:
         problem.callbacks.take_verdict()  # of an audit's probes, or a repeat
 
     @property
-    def reason(self) -> Reason:
-        """Why it ended."""
-        assert self.state.reason is not None
-        return self.state.reason
-
-    @property
     def leaves_newtons_matrix(self) -> bool:
         """Whether the user's matrix holds the Jacobian that Newton would have left in it."""
         solver = self._context.memory.selector.last_jacobian
-        is_newtons = self.trace.stages[-1].phase not in (
-            Phase.START,
-            Phase.ACCELERATED,
-            Phase.PINNED,
-        )
-        return (
-            is_newtons and self.history.sub_iterations > 0 and bool(solver and solver.fills_matrix)
-        )
+        last = self.stages[-1]
+        is_newtons = last.phase not in _WITHOUT_NEWTON and last.sub_iterations > 0
+        return is_newtons and solver is not None and solver.fills_matrix
 
     def learn(self) -> None:
         """Leave what the next solve can use."""
         problem, _, _, memory, history = self._context
-        state, last, converged = self.state, self.trace.stages[-1], self.reason.converged
+        state, last, converged = self.state, self.stages[-1], self.reason.converged
         if converged and state.point is not state.start:
             memory.predictor.record(state.start, state.point)
         if converged and last.phase is not Phase.BATCH:
             memory.batch.prepare(problem, memory.selector.fixed)
-        if history.sub_iterations and last.event is not Event.STOPPED:
+        if last.sub_iterations and last.event is not Event.STOPPED:
             contractions = state.contractions or (math.inf,)
             if converged and state.norm > problem.tuning.run_off.drop_at_rest * state.first_norm:
                 contractions = ()  # the run is at rest: what did not contract was rounding error
-            memory.trend.learn(contractions, state.iterations, self.trace.has_served_at_once)
-        if converged and state.iterations and self.trace.route in (Route.MILD, Route.NONLINEAR):
+            memory.trend.learn(contractions, state.iterations, has_served_at_once(self.stages))
+        if converged and state.iterations and self.route in (Route.MILD, Route.NONLINEAR):
             memory.selector.book_solve(problem, history.sub_iterations, state.iterations)
         memory.selector.finish(problem, converged)
 
     def _has_other_count(self) -> bool:
         problem, memory = self._context.problem, self._context.memory
-        last = self.trace.stages[-1]
+        last = self.stages[-1]
         if not self.reason.converged or last.event is Event.STOPPED:
             return False
         return memory.audit.finds_other_rate(problem, self.state, last.phase, memory.selector.users)

@@ -26,6 +26,8 @@ from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual, same_ob
 from dolfinx_aa.result import ConvergenceError, Result, Timings
 from dolfinx_aa.trace import StepDown, Trace
 
+_NOTHING: np.ndarray = np.zeros(0)
+
 
 class NonlinearSolver:
     """Builds its parts at the first solve, and again if the problem or the options change.
@@ -42,7 +44,7 @@ class NonlinearSolver:
         self._memory: Memory | None = None
         self._reported = ""
         self._saved: list[tuple[np.ndarray, np.ndarray]] = []
-        self._incoming: np.ndarray = np.zeros(0)
+        self._incoming = _NOTHING
         self.late_jacobian = LateJacobian()
 
     def solve(
@@ -62,7 +64,7 @@ class NonlinearSolver:
         """
         began = perf_counter()
         self._incoming = read(callbacks.vector)
-        self._saved = [(u.x.array, u.x.array.copy()) for u in callbacks.functions]
+        self._saved = [(array := u.x.array, array.copy()) for u in callbacks.functions]
         identity = _identity(callbacks, options)
         is_new = not same_objects(identity, self._identity)
         ranks = Collective(callbacks.comm) if is_new else self._evaluator.layout.ranks
@@ -111,7 +113,7 @@ class NonlinearSolver:
     def forget_incoming(self) -> None:
         """A call is about to solve. Until it does, there is nothing to `restore`."""
         self._saved = []
-        self._incoming = np.zeros(0)
+        self._incoming = _NOTHING
 
     def restore(self, vector: Any) -> None:
         """Put back u as it came into the last solve. This needs no communication."""
@@ -163,17 +165,14 @@ class NonlinearSolver:
         end = attempt.solve(problem, request, memory, self._incoming, self._schedule.is_cold)
         state, history = end.state, end.history
         self.late_jacobian.remember(problem, end.x, is_owed=not end.leaves_newtons_matrix)
-        trace = Trace(
-            *end.trace[:2],
-            step_down=self._step_down(memory.options),
-            newton_fails=state.newton_fails,
-            has_time_step=not end.reason.converged and _has_time_step(problem, self._incoming),
-        )
+        has_time_step = not end.reason.converged and _has_time_step(problem, self._incoming)
+        step_down = self._step_down(memory.options)
+        trace = Trace(end.route, end.stages, step_down, state.newton_fails, has_time_step)
 
         seconds = perf_counter() - began
         waited = problem.communication_seconds - waited
         rest = seconds - tally.residual_seconds - tally.operator_seconds - waited
-        return Result(
+        return Result._of(
             converged=end.reason.converged,
             reason=end.reason,
             sub_iterations=history.sub_iterations,

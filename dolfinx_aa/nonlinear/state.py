@@ -53,6 +53,9 @@ class NewtonIterate(NamedTuple):
         return NewtonIterate(point, norms, least, steps, self.contraction_to(norm), is_exact)
 
 
+_UNKNOWN = NewtonIterate(Iterate(np.zeros(0), np.zeros(0)), Norms(0, *5 * [math.nan]), math.nan)
+
+
 class State(NamedTuple):
     """One moment of a solve.
 
@@ -89,8 +92,14 @@ class State(NamedTuple):
     newton_fails: bool = False
 
     @classmethod
-    def at(cls, start: Iterate, norm: float = math.nan, size: float = math.nan) -> "State":
-        """That of a solve which has taken no step, with ‖F‖ and ‖u‖ if they are known."""
+    def before(cls, incoming: np.ndarray) -> "State":
+        """That of a solve which has not even evaluated F."""
+        point = Iterate(incoming, incoming)
+        return cls(point, point, math.nan, _UNKNOWN, _UNKNOWN)
+
+    @classmethod
+    def at(cls, start: Iterate, norm: float, size: float) -> "State":
+        """That of a solve which has taken no step, with its ‖F‖ and ‖u‖."""
         newton = NewtonIterate(start, Norms(0, norm, 0.0, size, norm, 0.0), norm)
         return cls(start, start, norm, newton, newton)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dolfinx_aa import libpetsc
 from dolfinx_aa.result import Reason
 
 _FEW_ITERATIONS = 20  # a KSP with a lower limit is meant to stop at it
@@ -83,12 +84,13 @@ class Callbacks(ABC):
 
     def take_ksp(self, ksp: Any) -> None:
         """Set `ksp` and what is known of it, once `preconditioner` is set."""
-        kind = ksp.getPC().getType()
+        kind = (pc := ksp.getPC()).getType()
         self.ksp = ksp
         self.is_direct = kind in ("lu", "cholesky")
         self.needs_symmetry = kind == "cholesky"
         if self.is_direct and self.preconditioner is None:
-            self.may_solve_roughly = False
+            # A SNES clears that flag at every Jacobian.
+            self.may_solve_roughly = not self.is_snes and libpetsc.reuses_set_up(pc)
         else:
             self.may_solve_roughly = ksp.getType() == "preonly" or ksp.max_it < _FEW_ITERATIONS
 

@@ -12,27 +12,29 @@ class Snapshot:
     """The values at one moment."""
 
     def __init__(self, reach: Reach) -> None:
-        self._bound = [(variable, variable.get()) for variable in reach.variables]
-        arrays = [*reach.arrays, *(value for _, value in self._bound if is_numeric(value))]
-        self._arrays = [(array, array.copy()) for array in arrays]
-        self._copies = {id(array): copy for array, copy in self._arrays}
-        self._fixed = len(reach.arrays)
+        self._arrays = [(array, array.copy()) for array in reach.arrays]
+        self._bound: list[tuple[Variable, Any, Any]] = []
+        for variable in reach.variables:
+            value = variable.get()
+            self._bound.append((variable, value, value.copy() if is_numeric(value) else value))
 
     def restore(self) -> None:
         """Put them back."""
-        for variable, value in self._bound:
+        for variable, value, copy in self._bound:
             if variable.get() is not value:
                 variable.set(value)
+            if copy is not value:
+                value[...] = copy
         for array, copy in self._arrays:
             array[...] = copy
 
     def changes(self, rtol: float) -> Iterator[tuple[Variable | None, Any]]:
         """Each value that has since moved by more than this, with its variable if it has one."""
-        for array, copy in self._arrays[: self._fixed]:
+        for array, copy in self._arrays:
             if _differ(array, copy, rtol):
                 yield None, array
-        for variable, value in self._bound:
-            if _differ(now := variable.get(), self._copies.get(id(value), value), rtol):
+        for variable, _, copy in self._bound:
+            if _differ(now := variable.get(), copy, rtol):
                 yield variable, now
 
 

@@ -12,9 +12,10 @@ def has_run_off(context: Context, state: State, norm: float, size: float) -> boo
     """Whether a singular Jacobian may have thrown an iterate to this ‖F‖ and ‖x‖."""
     problem, request, newton = context.problem, context.request, state.newton
     tuning, tolerances = problem.tuning.run_off, request.tolerances
+    if request.test is not None or norm <= tolerances.residual_atol:
+        return False
     fallen = max(tuning.drop, 10 * tolerances.loosest_rtol) * state.first_norm
-    fallen = min(fallen, newton.least / tuning.drop)
-    if request.test is not None or norm <= max(fallen, tolerances.residual_atol):
+    if norm <= min(fallen, newton.least / tuning.drop):
         return False
     if norm < tuning.drop_at_rest * state.first_norm and newton.steps:
         steps, sizes = problem.layout.norms(newton.steps[-1], newton.point.x)

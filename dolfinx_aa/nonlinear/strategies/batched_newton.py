@@ -20,7 +20,7 @@ class BatchedNewton(Strategy):
         norms = loop.residual_norms
         operators = [memory.selector.fixed.name, "newton"][: len(norms) - 1]
         self.history.add_unwatched(norms, operators, end.point.newton_x)
-        problem.callbacks.report_history(norms, end.newton.status.step)
+        problem.callbacks.report_history(norms, next(iter(end.newton.steps), None))
         memory.predictor.skip()
         if answer.must_stand(context, end) or not answer.may_hide_error(context, end):
             return end, Event.FINISHED

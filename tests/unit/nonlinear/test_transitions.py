@@ -4,6 +4,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pytest
+from petsc4py import PETSc
 
 from dolfinx_aa import Reason
 from dolfinx_aa.nonlinear import batch, memory
@@ -135,8 +136,7 @@ def a_step_out_of_the_domain():
 @brings_about(Phase.ACCELERATED, Event.BREAKDOWN)
 def a_kept_factor_that_the_script_has_spoilt():
     equation = with_kept(6.0, lambda x: x * x - 9, lambda x: 2 * x, 2.9)
-    equation.matrix.zeroEntries()
-    equation.ksp.setUp()
+    equation.ksp.getPC().setFailedReason(PETSc.PC.FailedReason.FACTOR_NUMERIC_ZEROPIVOT)
     return equation, equation.solve(), 3
 
 

@@ -120,7 +120,7 @@ def forecast_for(equation, root, tolerances=Tolerances()):  # noqa: B008
 
 def conclusion(context, forecast):
     state = context.memory.count.conclude(
-        forecast, context.request, State.at(forecast.root), None, 1.0
+        forecast, context.request, State.before(forecast.root.x), None, 1.0
     )
     return state.iterations, state.reason
 

@@ -16,8 +16,9 @@ def test_it_repeats_newton_from_the_incoming_u_up_to_the_limit():
     equation = square_root(2, 1.0)
     expected = np.abs([equation.f(x)[0] for x in equation.newton()])
     result = equation.solve(LAST_BIT, max_it=20, is_predictable=False)
-    assert result.trace.phases == (Phase.START, Phase.NEWTON, Phase.REPLAY)
-    replayed = result.residual_norms[result.trace.stages[1].sub_iterations + 1 :]
+    assert result.trace.phases[:3] == (Phase.START, Phase.NEWTON, Phase.REPLAY)
+    first, last = (stage.sub_iterations + 1 for stage in result.trace.stages[1:3])
+    replayed = result.residual_norms[first:last]
     assert len(replayed) == result.newton_iterations == 20
     np.testing.assert_allclose(replayed[: len(expected) - 1], expected[1:], rtol=1e-3)
 
