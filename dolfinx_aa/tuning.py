@@ -277,11 +277,11 @@ class Compilation:
     load_interval: float = 0.1
     """Between two loads of libraries, while others are still compiling."""
     foreground_after: float = 3.0
-    """With no core free, these earn one usual build, so a run loses at most a fifth."""
+    """With no core free, these allow one usual build, so a run loses at most a fifth."""
     usual_build: float = 0.7
     """What that takes."""
     usual_libraries: int = 4
-    """Those of a solver. One solve that would earn them all waits for them."""
+    """Those of a solver. One solve that would allow them all waits for them."""
 
 
 @dataclass(frozen=True)

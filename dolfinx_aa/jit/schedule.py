@@ -1,4 +1,4 @@
-"""Puts off compilation until it has earned its price.
+"""Puts off compilation until the solves have taken long enough to repay it.
 
 A library that is not in the cache is refused as `Deferred`, so the solve goes on without it. It is
 built in the background where a core is free, and else once the solves have cost several times as

@@ -40,10 +40,19 @@ def test_newtons_root_and_accuracy(record_of, seed):
     assert any(step.verdict is Verdict.AGREES for step in record.steps)
 
 
+@pytest.mark.parametrize("seed", [589, 604, 654, 668])
+@pytest.mark.serial
+def test_inexact_scripts_get_their_own_count(seed):
+    record = run(seed, COMM)
+    assert record.settings.inexact and not record.violations(), record.title
+    assert summary.counts([record])["within one"] == 1
+
+
 @pytest.mark.serial
 def test_newtons_count(record_of):
     counts = summary.counts([record_of(seed) for seed in SEEDS])
     assert counts["same count"] >= 0.85 and counts["within one"] >= 0.98, counts
+    assert counts["same reason"] >= 0.97, counts
 
 
 @pytest.mark.serial

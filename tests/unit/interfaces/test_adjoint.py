@@ -30,6 +30,8 @@ def by_fresh_lu(problem, cost):
     ksp.setType("preonly")
     ksp.getPC().setType("lu")
     ksp.getPC().setFactorSolverType("mumps")
+    ksp.getPC().setFactorSetUpSolverType()
+    ksp.getPC().getFactorMatrix().setMumpsIcntl(14, 400)  # or it may run out of room on two ranks
     ksp.solve(rhs, adjoint.x.petsc_vec)
     adjoint.x.scatter_forward()
     return adjoint.x.array
