@@ -4,6 +4,7 @@ import os
 import sys
 import time
 import traceback
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -37,6 +38,10 @@ def world():
     from mpi4py import MPI  # not at the top: xdist's workers must not inherit a running MPI
 
     return MPI.COMM_WORLD
+
+
+def pytest_addoption(parser):
+    parser.addoption("--every", type=int, default=1, help="run only every nth case of each test")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -93,6 +98,12 @@ def pytest_collection_modifyitems(config, items):
     if np.issubdtype(PETSc.ScalarType, np.complexfloating):
         unwanted.add("real")
     dropped = [item for item in items if unwanted & {mark.name for mark in item.iter_markers()}]
+    seen = Counter()
+    for item in [item for item in items if item not in dropped]:
+        test = item.nodeid.partition("[")[0]
+        if seen[test] % config.option.every:
+            dropped.append(item)
+        seen[test] += 1
     config.hook.pytest_deselected(items=dropped)
     items[:] = [item for item in items if item not in dropped]
 

@@ -113,9 +113,19 @@ def tight_newton(problem):
     return solve
 
 
+_references = {}
+
+
 def reference(build):
+    """Tight Newton's last state. That of a module-level function is found only once."""
+    function, arguments = getattr(build, "func", build), getattr(build, "args", ())
+    key = function, arguments, str(getattr(build, "keywords", ""))
+    if key in _references:
+        return _references[key]
     problem = build()
     march(problem, tight_newton(problem))
+    if "<" not in function.__qualname__:
+        _references[key] = problem.u
     return problem.u
 
 

@@ -23,7 +23,7 @@ from support.drivers import (
 )
 
 COMM = MPI.COMM_WORLD
-SHARE = 1 if COMM.size == 1 else 5  # a leak of communicators shows at once, and waiting is slow
+SHARE = 1 if COMM.size == 1 else 10  # a leak of communicators shows at once, and waiting is slow
 pytestmark = pytest.mark.skipif(not Path("/proc/self/statm").exists(), reason="reads /proc")
 
 

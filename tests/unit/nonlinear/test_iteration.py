@@ -154,8 +154,10 @@ def test_a_linear_problem_keeps_its_jacobian(large):
 
 @pytest.mark.parametrize("reproducible", [True, False])
 def test_with_a_warm_cache_two_runs_give_the_same_bits_whatever_the_clock_says(
-    reproducible, monkeypatch
+    reproducible, monkeypatch, retune
 ):
+    if MPI.COMM_WORLD.size > 1:  # there MUMPS, which would take the first steps, does not repeat
+        retune(compilation={"load_after": 0.0})
     by_solver(problems.cahn_hilliard())
     first, second = problems.cahn_hilliard(), problems.cahn_hilliard()
     traces = [result.trace for result in by_solver(first, reproducible=reproducible)]

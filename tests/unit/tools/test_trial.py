@@ -225,7 +225,8 @@ def test_a_python_preconditioner_a_null_space_and_a_later_change_reach_the_twin(
 calls = 0
 
 
-def test_callbacks_keep_no_trace_of_the_extra_solves(capfd):
+@pytest.mark.parametrize("has_history", [False, True])
+def test_callbacks_keep_no_trace_of_the_extra_solves(has_history, capfd):
     def run():
         global calls
         calls, pair, seen, total = 0, Pair(), [], 0.0
@@ -239,13 +240,13 @@ def test_callbacks_keep_no_trace_of_the_extra_solves(capfd):
                 nonlocal total
                 super().form(x)
                 calls, total, self.forms = calls + 1, total + x.norm(), self.forms + 1
-                peak.x.array[:] += pair.w.x.array
+                peak.x.array[:] = has_history * peak.x.array + pair.w.x.array
                 seen.append(x.norm())
                 print("form")
 
         solver = pair.newton(Counting)
-        # So that the answers differ, and a tighter solve runs too.
-        solver.rtol, PETSc.Options()["nls_solve_implicit"] = 1e-3, "mass"
+        # So that the answers differ, and a tighter solve runs too, unless there is a history.
+        solver.rtol, PETSc.Options()["nls_solve_implicit"] = 1e-3, "jacobian"
         matrix = fem.petsc.create_matrix(pair.problem.a)
         solver.setJ(pair.problem.J, matrix)
         state = [*pair.run(), *peak.x.array, *solver.b.array, matrix.norm()]
@@ -253,7 +254,8 @@ def test_callbacks_keep_no_trace_of_the_extra_solves(capfd):
 
     with trial() as site:
         beside = run()
-    assert beside == run() and site["failures"] == 0 and site["fields"][0]["error"] is not None
+    assert beside == run() and site["failures"] == 0
+    assert (site["fields"][0]["error"] is None) == has_history
 
 
 @needs_snes
