@@ -46,6 +46,8 @@ class Snapshot:
         if (array := _array_of(item)) is not None:
             if array.flags.writeable:
                 self._undo.append(partial(np.copyto, array, array.copy()))
+            if isinstance(vector := getattr(item, "x", item), la.Vector):
+                self._undo.append(partial(_forget_norms, vector))
         elif isinstance(item, PETSc.Vec) and item.handle:
             if item.getType() == "nest":
                 yield from ((part, is_own) for part in item.getNestSubVecs())
@@ -129,6 +131,12 @@ def _has_own_file(cls: type) -> bool:
 def _names_in(code: CodeType) -> set[str]:
     inner = (_names_in(each) for each in code.co_consts if isinstance(each, CodeType))
     return set(code.co_names).union(*inner)
+
+
+def _forget_norms(vector: Any) -> None:
+    """PETSc keeps them, and does not see a write to the array."""
+    if view := getattr(vector, "_petsc_x", None):
+        view.stateIncrease()
 
 
 def _refill(vector: Any, values: np.ndarray) -> None:
