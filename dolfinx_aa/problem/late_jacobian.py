@@ -22,6 +22,10 @@ from dolfinx_aa.tuning import Tuning
 
 PATIENCE = 10.0
 """Seconds that a rank which needs the matrix waits for the others."""
+_NEW_CONSTANTS = (
+    "dolfinx_aa has assembled the Jacobian of the last solve with a Constant that has changed "
+    "since. Use the Jacobian before you change it, or move to DOLFINx 0.10 or later."
+)
 
 
 class _End(NamedTuple):
@@ -106,6 +110,9 @@ class LateJacobian:
             raise RuntimeError("The solver has been reset or destroyed since its last solve.")
         self._forget()
         self._end = end
+        if (ranks := end.evaluator.layout.ranks).any(not end.data.is_restorable):
+            self._is_eager = True
+            ranks.warn(_NEW_CONSTANTS, once=True)
         present, values = Snapshot(self._reach), read(callbacks.vector)
         unknowns = [(u.x.array, u.x.array.copy()) for u in callbacks.functions]
         with libpetsc.unlocked(callbacks.vector):

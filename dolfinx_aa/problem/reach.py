@@ -52,6 +52,7 @@ class Reach:
     Attributes:
         arrays: Those of Functions, Constants and meshes, and any that cannot be rebound.
         variables: Those that hold an array or a number, or may come to.
+        opaque_forms: Those that do not show their Constants, as before DOLFINx 0.10.
         codes: The code that has been followed.
         names: All the names in it.
     """
@@ -59,6 +60,7 @@ class Reach:
     def __init__(self, roots: Iterable[Any]) -> None:
         self.arrays: list[np.ndarray] = []
         self.variables: list[Variable] = []
+        self.opaque_forms: list[Any] = []
         self.codes: list[CodeType] = []
         self.names: set[str] = set()
         self._seen: dict[int, Any] = {}
@@ -78,6 +80,8 @@ class Reach:
         elif isinstance(item, fem.Function | fem.Constant | fem.Form):
             for array in _arrays_of(item):
                 self._add_array(array)
+            if isinstance(item, fem.Form) and not hasattr(item._cpp_object, "constants"):
+                self.opaque_forms.append(item)
         elif isinstance(item, FunctionType):
             self._visit_function(item)
         elif isinstance(item, MethodType):
@@ -152,7 +156,7 @@ def _arrays_of(item: Any) -> list[np.ndarray]:
     if isinstance(item, fem.Constant):
         return [item.value]
     native = item._cpp_object
-    constants = [each.value for each in getattr(native, "constants", ())]  # from DOLFINx 0.10 on
+    constants = [each.value for each in getattr(native, "constants", ())]
     return [native.mesh.geometry.x, *constants, *(each.x.array for each in native.coefficients)]
 
 

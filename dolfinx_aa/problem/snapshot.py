@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_aa import compat
 from dolfinx_aa.problem.reach import Reach, Variable, is_numeric
 
 
@@ -13,10 +14,16 @@ class Snapshot:
 
     def __init__(self, reach: Reach) -> None:
         self._arrays = [(array, array.copy()) for array in reach.arrays]
+        self._packed = [(form, compat.pack_constants(form)) for form in reach.opaque_forms]
         self._bound: list[tuple[Variable, Any, Any]] = []
         for variable in reach.variables:
             value = variable.get()
             self._bound.append((variable, value, value.copy() if is_numeric(value) else value))
+
+    @property
+    def is_restorable(self) -> bool:
+        """False if a Constant has changed that cannot be reached."""
+        return all(np.array_equal(compat.pack_constants(f), values) for f, values in self._packed)
 
     def restore(self) -> None:
         """Put them back."""

@@ -8,11 +8,12 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
+from dolfinx_aa import compat
 from dolfinx_aa.problem import late_jacobian, mat_trap
 from dolfinx_aa.trace import Phase
 from support import problems
 from support.drivers import march, needs_snes_problem
-from support.scripts import ByClass, distance, each_class, each_script
+from support.scripts import ByClass, ByNewtonSolver, distance, each_class, each_script
 
 pytestmark = [pytest.mark.real, pytest.mark.usefixtures("large")]
 COMM = MPI.COMM_WORLD
@@ -128,9 +129,23 @@ def test_data_that_change_before_the_script_looks_do_not_reach_the_matrix(way):
     script = way(problem := problems.transport(), ours=True)
     march(problem, script.solve)
     expected = product(assembled(problem))
-    problem.dt.value, problem.u.x.array[:] = 1.0, 7.0
+    dt = 1.0 if compat.VERSION >= (0, 10) else float(problem.dt.value)
+    problem.dt.value, problem.u.x.array[:] = dt, 7.0
     assert distance(product(script.A), expected) < 1e-11
-    assert problem.dt.value == 1.0 and (problem.u.x.array == 7.0).all()
+    assert problem.dt.value == dt and (problem.u.x.array == 7.0).all()
+
+
+@pytest.mark.serial
+@pytest.mark.skipif(compat.VERSION >= (0, 10), reason="its forms show their Constants")
+def test_a_constant_that_cannot_be_put_back_gets_one_warning():
+    script = ByNewtonSolver(problem := problems.transport(), ours=True)
+    march(problem, script.solve)
+    problem.dt.value *= 1.1
+    with pytest.warns(UserWarning, match="Constant that has changed"):
+        script.A.norm()
+    march(problem, script.solve)
+    expected, problem.dt.value = product(assembled(problem)), 1.0
+    assert distance(product(script.A), expected) < 1e-7
 
 
 @each_script
