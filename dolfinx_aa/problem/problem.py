@@ -3,7 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from time import perf_counter
 from typing import Any
 
@@ -145,7 +145,7 @@ class Problem:
 
     def random(self, seed: int = 0) -> np.ndarray:
         """Uniform in (-1, 1), and the same in every run."""
-        return np.random.default_rng([seed, self.ranks.rank]).uniform(-1, 1, self.layout.size)
+        return _random(seed, self.ranks.rank, self.layout.size).astype(float)
 
     def random_signs(self) -> np.ndarray:
         """±1 in the free entries."""
@@ -209,3 +209,9 @@ class Problem:
             residual = self.evaluator.interception.residual(self.callbacks.residual, x)
         self.tally.residual_seconds += perf_counter() - self.communication_seconds - start
         return residual
+
+
+@lru_cache(maxsize=4)
+def _random(seed: int, rank: int, size: int) -> np.ndarray:
+    """Most solves ask for the same numbers, and drawing them takes as long as a residual."""
+    return np.random.default_rng([seed, rank]).uniform(-1, 1, size).astype(np.float32)
