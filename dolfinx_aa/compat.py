@@ -145,6 +145,15 @@ def pack_constants(form: Any) -> np.ndarray:
     return np.asarray(dolfinx.cpp.fem.pack_constants(form._cpp_object))
 
 
+def constant_sources(form: Any, packed: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]] | None:
+    """Each part of the packed constants, with the array that it comes from. None before 0.10."""
+    if (constants := getattr(form._cpp_object, "constants", None)) is None:
+        return None
+    sources = [constant.value.reshape(-1) for constant in constants]
+    parts = np.split(packed, np.cumsum([source.size for source in sources], dtype=int))
+    return list(zip(parts, sources, strict=False))
+
+
 def add_to_matrix(matrix: Any, form: Any, constants: np.ndarray) -> None:
     """Add a form to a PETSc matrix with the stock assembler, without boundary conditions."""
     native, cpp = form._cpp_object, dolfinx.cpp.fem

@@ -52,12 +52,17 @@ class Sequential:
             bound(f"MatSeqAIJ{name}", handle, ctypes.byref(self._pointer))
             for name in ("GetArrayRead", "RestoreArrayRead", "GetArray", "RestoreArray")
         ]
+        self._id, self._state = ctypes.c_int64(), ctypes.c_int64()
+        self._get_id = bound("PetscObjectGetId", handle, ctypes.byref(self._id))
+        self._get_state = bound("MatGetNonzeroState", handle, ctypes.byref(self._state))
         with _rows(handle) as (starts, _):
             self._values, self._count = np.zeros(0), int(starts[-1])
 
     def is_view_of(self, matrix: Any) -> bool:
         """Whether this is still that matrix."""
-        return matrix.handle == self._handle.value and identity(self._handle) == self._identity
+        if matrix.handle != self._handle.value or self._get_id() or self._get_state():
+            return False
+        return (self._id.value, self._state.value) == self._identity
 
     def pattern(self) -> tuple[np.ndarray, np.ndarray]:
         """Where each row starts, and the column of each entry."""

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,16 @@ from dolfinx_aa.problem.callbacks import Callbacks, StockForms, diagonal_of, rea
 from dolfinx_aa.result import Reason
 
 _PETSC_LU_MOST = 2000  # unknowns from which MUMPS beats PETSc's own LU in 3D
+
+
+def _stock_method(name: str) -> Any:
+    method = getattr(compat.NewtonProblem, name, None)
+    return method if getattr(method, "__module__", None) == "dolfinx.fem.petsc" else object()
+
+
 # Taken now, so that a method patched onto the class later counts as the user's.
-_STOCK = {name: getattr(compat.NewtonProblem, name, None) for name in ("F", "J", "form")}
-
-
-def _is_stock(callback: Any, name: str) -> bool:
-    function = getattr(callback, "__func__", None)
-    return (
-        bool(function) and function is _STOCK[name] and function.__module__ == "dolfinx.fem.petsc"
-    )
+_STOCK = _stock_method("F"), _stock_method("form")
+_STOCK_JACOBIAN = _stock_method("J")
 
 
 class NewtonCallbacks(Callbacks):
@@ -45,21 +47,25 @@ class NewtonCallbacks(Callbacks):
         self.take_ksp(ksp)
         self.prefix = self.ksp.getOptionsPrefix() or ""
         self.functions, self.vector, self.matrix = [u], u.x.petsc_vec, hooks.matrix
-        self._ranks = Collective(self.comm)
 
         owner = getattr(hooks.residual, "__self__", None)
         listed = getattr(owner, "bcs", ())
         self.bcs = list(listed) if isinstance(listed, (list, tuple)) and listed else None
         self.forms = None
-        if _is_stock(hooks.residual, "F") and _is_stock(hooks.form, "form"):
+        if (getattr(hooks.residual, "__func__", 0), getattr(hooks.form, "__func__", 0)) == _STOCK:
             assert owner is not None
-            own_jacobian = _is_stock(hooks.jacobian, "J") and hooks.jacobian.__self__ is owner
+            is_stock = getattr(hooks.jacobian, "__func__", None) is _STOCK_JACOBIAN
+            own_jacobian = is_stock and hooks.jacobian.__self__ is owner
             self.forms = StockForms(
                 [owner.L], [[owner.a]] if own_jacobian else None, self.bcs or []
             )
             if hooks.update is not None:  # it may move the Dirichlet entries, which needs lifting
                 self.forms = None
         self.can_fill = self.forms is not None and self.forms.jacobian is not None
+
+    @cached_property
+    def _ranks(self) -> Collective:
+        return Collective(self.comm)
 
     @property
     def residual_code(self) -> list[Any]:
@@ -112,7 +118,7 @@ class NewtonCallbacks(Callbacks):
         if residual is not None:
             write(self._solver.b, residual)
         write(self.vector, x)
-        if self._ranks.size > 1:
+        if self.comm.size > 1:
             self._u.x.scatter_forward()
 
     def prepare_ksp(self, matrix: Any) -> None:

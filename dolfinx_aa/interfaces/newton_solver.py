@@ -19,6 +19,7 @@ from dolfinx_aa.interfaces.attributes import warn_if_misspelt, with_options
 from dolfinx_aa.interfaces.configuration import Configuration
 from dolfinx_aa.interfaces.newton_callbacks import NewtonCallbacks
 from dolfinx_aa.interfaces.newton_hooks import Hooks, create_jacobian_matrix, create_residual_vector
+from dolfinx_aa.nonlinear.request import Request
 from dolfinx_aa.nonlinear.solver import NonlinearSolver
 from dolfinx_aa.petsc_options import petsc_options_set
 from dolfinx_aa.problem.validation import compile_on, require_unknown
@@ -47,6 +48,7 @@ class AndersonImplicitizedSolver:
     """
 
     def __init__(self, comm: MPI.Intracomm, problem: Any, **options: Any) -> None:
+        self._request: Request | None = None
         self._solver = NonlinearSolver()
         self._solver.late_jacobian.is_held = False
         self._created: list[Any] = []
@@ -93,7 +95,8 @@ class AndersonImplicitizedSolver:
             ConvergenceError: It did not, and ``error_on_nonconvergence`` is set. After any
                 exception ``u`` is as it came in.
         """
-        self._check_settings(u)
+        if self._request is None or u is not self._unknown:
+            self._check_settings(u)
         self._solver.forget_incoming()
         try:
             result = self._solve(u)
@@ -124,10 +127,13 @@ class AndersonImplicitizedSolver:
             self._check_unknown(callbacks, u)
             self._unknown = u
             configuration.excuse_unused()
-        attributes = vars(self)  # past the check for misspelt ones
+        attributes = vars(self)  # past `__setattr__`
+        request = self._request or callbacks.request()
+        if not (self._hooks.update or self._hooks.check):  # those would tie it to this solve
+            attributes["_request"] = request
         attributes["result"] = None
         result = attributes["result"] = self._solver.solve(
-            callbacks, callbacks.request(), configuration.options, configuration.operator_options
+            callbacks, request, configuration.options, configuration.operator_options
         )
         if self.report and log.get_log_level() in _TELLING and self._comm.rank == 0:
             log.log(log.LogLevel.INFO, f"dolfinx_aa: {result}")
@@ -180,16 +186,17 @@ class AndersonImplicitizedSolver:
 
     def set_update(self, update: Callable) -> None:
         """Have ``update(solver, dx, x)`` take each step, in place of x -= dx."""
-        self._hooks.update = update
+        self._hooks.update, self._request = update, None
 
     def set_convergence_check(self, c: Callable) -> None:
         """Have ``c(solver, r)`` return (norm, converged) for the residual or the increment."""
-        self._hooks.check = c
+        self._hooks.check, self._request = c, None
 
     def __setattr__(self, name: str, value: Any) -> None:
         if "_ksp" in self.__dict__ and name not in self.__dict__ and not hasattr(type(self), name):
             warn_if_misspelt(name, _SETTINGS)
         super().__setattr__(name, value)
+        super().__setattr__("_request", None)  # a setting may have changed
 
     def __del__(self) -> None:
         if "_created" in self.__dict__:

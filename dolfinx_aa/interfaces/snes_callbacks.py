@@ -3,7 +3,7 @@
 import math
 import weakref
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from dolfinx_aa.result import Reason, Result
 DERIVED_JACOBIAN = "dolfinx_aa.derived_jacobian"
 """The attribute of a SNES that holds the form which DOLFINx has derived from its residual."""
 _ALIVE = "dolfinx_aa.alive"
+_tolerances = lru_cache(maxsize=16)(Tolerances)  # most solves have those of the last
 
 
 class _Token:
@@ -115,7 +116,7 @@ class SnesCallbacks(Callbacks):
         kind = libpetsc.line_search_type(snes, search)
         takes_full_steps = kind in ("basic", "none")
         below, longest = (math.inf, math.inf) if takes_full_steps else sure_steps(search, kind)
-        tolerances = Tolerances(
+        tolerances = _tolerances(
             min_it=1 if is_forced else 0,
             residual_atol=atol,
             residual_rtol=rtol,

@@ -73,6 +73,8 @@ class Attempt:
         self.reason = self.state.reason
         self.is_void = not must_obey and (self.is_ended_by_callback or self._has_other_count())
         self.x = self._store()
+        if problem.callbacks.can_fill:  # then no code of the script's has run
+            return
         if not (must_obey or self.is_void):
             self.is_void = memory.audit.finds_state(problem, self.state, self.x)
         problem.callbacks.take_verdict()  # of an audit's probes, or a repeat

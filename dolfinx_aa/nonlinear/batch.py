@@ -3,6 +3,7 @@
 import ctypes
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import asdict
 from time import perf_counter
 from typing import Any, NamedTuple
 
@@ -152,7 +153,8 @@ class Loop:
         self._assembly.refresh()
         self._ask(request, min(request.max_it, limit, problem.tuning.newton.batch_steps))
         arrays["start"][:] = x
-        arrays["data"][:] = problem.constraints.values
+        if self._rows.size:
+            arrays["data"][:] = problem.constraints.values
         began = perf_counter()
         reason = _REASONS[self._follow()]
         tally.operator_seconds += perf_counter() - began
@@ -178,7 +180,7 @@ class Loop:
             max_it=max_it,
             full_step_below=request.full_step_below,
             longest_step=request.longest_step,
-            **request.tolerances._asdict(),
+            **asdict(request.tolerances),
         )
         structs = self._problem, self._request, self._outcome
         self._follow = self._native.bound("follow_newton", *map(ctypes.addressof, structs))
@@ -193,17 +195,8 @@ class Loop:
         steps = (arrays["taken"],) if outcome.count else ()
         newton = NewtonIterate(point, norms, min(history), steps, is_exact=True)
         contractions = (history[1] / first,) if outcome.steps else ()
-        return State(
-            start,
-            point,
-            norm,
-            newton,
-            newton,
-            None,
-            contractions,
-            iterations=outcome.count,
-            reason=reason,
-        )
+        path = start, point, norm, newton, newton, None, contractions
+        return State(*path, iterations=outcome.count, reason=reason)
 
 
 def _assembly(problem: Problem, band: BandedLU) -> Assembly | None:
@@ -221,10 +214,15 @@ def _assembly(problem: Problem, band: BandedLU) -> Assembly | None:
         packed.append((form, constants))
         calls += [kernel.call(constants, band.residual[block]) for kernel in each.kernels]
 
+    sources = [compat.constant_sources(form, constants) for form, constants in packed]
+    copies = [pair for pairs in sources for pair in pairs or ()]
+    to_pack = [each for each, pairs in zip(packed, sources, strict=True) if pairs is None]
+
     def refresh() -> None:
-        for form, constants in packed:
-            if constants.size:
-                constants[:] = compat.pack_constants(form)
+        for part, source in copies:
+            part[:] = source
+        for form, constants in to_pack:
+            constants[:] = compat.pack_constants(form)
 
     return Assembly([u.x.array for u in layout.functions], calls, jacobian, refresh)
 

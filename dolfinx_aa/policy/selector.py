@@ -207,7 +207,8 @@ class Selector:
 
     def finish(self, problem: Problem, converged: bool) -> None:
         """A solve has ended."""
-        self._ledger.newton_alone = self._ledger.newton_alone.later()
+        if self._ledger.newton_alone.remaining:
+            self._ledger.newton_alone = self._ledger.newton_alone.later()
         for each, backoff in self._backoffs.items():
             self._backoffs[each] = backoff.later()
             if backoff.remaining == 1:

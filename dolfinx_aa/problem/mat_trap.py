@@ -83,7 +83,7 @@ def is_available() -> bool:
 
 def lift(matrix: Any) -> None:
     """Lift any trap on a matrix that is about to be overwritten."""
-    if matrix and (trap := _traps.get(matrix.handle)):
+    if _traps and matrix and (trap := _traps.get(matrix.handle)):
         trap.lift()
 
 

@@ -75,7 +75,7 @@ class FormResidual:
         if not same_objects(bcs, self._bcs):
             self._find_constrained(bcs)
         if not bcs:
-            return Constraints(self._rows, self._values[0][:0])
+            return self._none
         for array, conditions in zip(self._values, self._bcs_by_unknown, strict=True):
             for bc in conditions:
                 bc.set(array, None, 1.0)
@@ -96,6 +96,7 @@ class FormResidual:
             self._bcs_by_unknown.append(own)
             masks.append(mask)
         self._rows = np.flatnonzero(self.layout.owned(masks))
+        self._none = Constraints(self._rows, self._values[0][:0])
 
 
 class CallbackResidual:

@@ -83,12 +83,11 @@ def unfinished_contraction(
     accuracy, ulps = _goal(context, state)
     problem = context.problem
     floor, stalled = ulps * problem.layout.eps, problem.tuning.rounding.stalled
-    contractions = [
-        step / last
-        for step, last, change, size in fields
-        if max(margin * accuracy * change, floor * size) < step < stalled * last
-    ]
-    return max(contractions, default=None)
+    slowest = None
+    for step, last, change, size in fields:
+        if step > margin * accuracy * change and floor * size < step < stalled * last:
+            slowest = max(slowest or 0.0, step / last)
+    return slowest
 
 
 def _goal(context: Context, state: State) -> tuple[float, float]:

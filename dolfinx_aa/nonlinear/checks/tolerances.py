@@ -1,6 +1,8 @@
 """The script's convergence test, and the accuracy that it stands for."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from dolfinx_aa.result import Reason
@@ -21,7 +23,8 @@ class Norms(NamedTuple):
     first_step: float
 
 
-class Tolerances(NamedTuple):
+@dataclass(frozen=True)
+class Tolerances:
     """Meeting any one is enough; zero switches one off.
 
     Attributes:
@@ -45,12 +48,12 @@ class Tolerances(NamedTuple):
     step_stol: float = 0.0
     divergence: float = math.inf
 
-    @property
+    @cached_property
     def loosest_rtol(self) -> float:
         """The largest of the relative tolerances."""
         return max(self.residual_rtol, self.step_rtol, self.step_stol)
 
-    @property
+    @cached_property
     def rtol(self) -> float:
         """The error that Newton's own answer may have in a field, over its change."""
         return self.loosest_rtol or _NEWTON_SOLVER_RTOL

@@ -22,8 +22,7 @@ class BatchedNewton(Strategy):
         self.history.add_unwatched(norms, operators, end.point.newton_x)
         problem.callbacks.report_history(norms, next(iter(end.newton.steps), None))
         memory.predictor.skip()
-        if answer.must_stand(context, end) or not answer.may_hide_error(context, end):
+        if not end.iterations or not answer.may_hide_error(context, end):
             return end, Event.FINISHED
-        if answer.unfinished_contraction(context, end, loop.measure_fields(problem)) is None:
-            return end, Event.FINISHED
-        return end, Event.PASSED
+        is_final = answer.unfinished_contraction(context, end, loop.measure_fields(problem)) is None
+        return end, Event.FINISHED if is_final or answer.must_stand(context, end) else Event.PASSED

@@ -21,7 +21,7 @@ bounds = st.sampled_from([0.0, 1e-3, 1e-7, 1e-11])
     st.floats(1.5, 30),
 )
 def test_c_stops_where_python_does(tolerances, x):
-    tolerances = tolerances._replace(residual_atol=tolerances.residual_atol or 1e-13)
+    tolerances = replace(tolerances, residual_atol=tolerances.residual_atol or 1e-13)
     equation = square_root(2, x, any_solver=True, fused=True)
     equation.can_fill = True
     with pytest.MonkeyPatch.context() as patch:
