@@ -88,8 +88,12 @@ def _write_slurm(
     # sbatch has no quoting to rely on, so the name keeps only harmless characters.
     name = re.sub(r"[^\w.-]+", "_", label, flags=re.ASCII)
     lines = ["#!/bin/bash", f"#SBATCH --job-name={name}-{ranks}", f"#SBATCH --ntasks={ranks}"]
-    lines += ["#SBATCH --cpus-per-task=1", "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1"]
-    lines += [f"cd {shlex.quote(str(Path.cwd()))} || exit"]
+    lines += ["#SBATCH --cpus-per-task=1", "#SBATCH --hint=nomultithread"]
+    lines += ["export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1"]
+    # FFCx gives up after 10 s on a form that another job is compiling into the same cache.
+    cache = f"${{XDG_CACHE_HOME:-$HOME/.cache}}/dolfinx_aa_jobs/{name}-{ranks}"
+    lines += [f'export XDG_CACHE_HOME="{cache}"', f"cd {shlex.quote(str(Path.cwd()))} || exit"]
+    lines += ["status=0", "trap 'status=$?' ERR", "trap 'exit $((status | $?))' EXIT"]
     for method in jobs.methods:
         commands = jobs.commands(method, ranks, folder.path / _record_name(method, ranks))
         lines += [shlex.join([*launcher, *command]) for command in commands]

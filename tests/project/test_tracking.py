@@ -75,6 +75,20 @@ def test_slurm_scripts_keep_labels_as_text_and_their_results_merge(command, tmp_
     assert list(pd.read_csv(tmp_path / "merged/scaling.csv").ranks) == [1, 2]
 
 
+def test_a_slurm_job_goes_on_after_a_failed_run_and_then_fails(tmp_path):
+    launcher = tmp_path / "launcher"
+    launcher.write_text(
+        f'#!/bin/bash\necho "$XDG_CACHE_HOME" >> {tmp_path}/caches\n[[ $* != *auto* ]]'
+    )
+    launcher.chmod(0o700)
+    arguments = "--methods", "auto", "newton", "--slurm", "--launcher", f"{launcher} -n"
+    scaling(tmp_path / "study", "diffusion-1000", *arguments, *TINY)
+    jobs = sorted(tmp_path.glob("study/job-*.sh"))
+    assert [subprocess.run(["bash", job]).returncode for job in jobs] == [1, 1]
+    caches = (tmp_path / "caches").read_text().splitlines()
+    assert len(caches) == 4 and len(set(caches)) == 2
+
+
 def test_stored_records_of_format_1_open(command, tmp_path):
     assert command("scaling", "diffusion-1e-4", "--merge", STORED, "--out", tmp_path) == 0
     table = pd.read_csv(tmp_path / "scaling.csv")
