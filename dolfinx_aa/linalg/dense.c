@@ -11,6 +11,7 @@
 #define AHEAD (4096 / sizeof(real)) /* to prefetch by: a solve waits on memory */
 #define STEP ((int)(8 * LANES / sizeof(real)))
 #define TILE (2 * STEP)
+#define WIDEST_TILE 32 /* on any processor: ranks that sum a front may have unlike ones */
 typedef real vr __attribute__((vector_size(8 * LANES), aligned(sizeof(real)), may_alias));
 typedef whole mask __attribute__((vector_size(8 * LANES), aligned(sizeof(real))));
 #define AT(address) ((vr*)(address))

@@ -28,8 +28,8 @@ void factorise(int64_t fronts, const int32_t* first, const int64_t* starts, cons
   FLUSH_DENORMALS;
   for (int64_t f = 0, top = 0; f < fronts; ++f) {
     const int64_t pivots = first[f + 1] - first[f], border = starts[f + 1] - starts[f];
-    const int64_t size = pivots + border, stride = size + TILE;
     const int is_shared = reduce && f == fronts - 1;
+    const int64_t size = pivots + border, stride = size + (is_shared ? WIDEST_TILE : TILE);
     if (is_symmetric && size > PANEL && !is_shared) {
       ROLLED (int64_t j = 0; j < size; ++j) {
         const int64_t from = j > 2 * TILE ? j - 2 * TILE : 0; /* tiles straddle the diagonal */
