@@ -141,6 +141,8 @@ class Audit:
     """Up to this it gives the count to within one. Beyond, only the script's own steps do."""
     interval: int = 32
     """Solves between two measurements, at most. The first few come sooner."""
+    recall: int = 4
+    """Solves between two looks for state that a callback hides. A look costs two residuals."""
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,12 @@ from dolfinx_aa.problem.reach import Reach
 from dolfinx_aa.problem.snapshot import Snapshot
 from dolfinx_aa.trace import Phase, Route
 
+_HIDDEN_STATE = (
+    "dolfinx_aa: the residual callback keeps state that could not be put back, and has seen states "
+    "that Newton would not have shown it. From now on it sees only Newton's. To be exact, compute "
+    "that state from the last accepted step."
+)
+
 
 class Audit:
     """What is known of the script. All methods are collective.
@@ -92,6 +98,11 @@ class Audit:
         assert self._reach is not None
         if callback_state.has_left_trace(problem, self._reach, self._before, x):
             self.route = Route.CALLBACK
+            return True
+        is_due = self._solves % self._tuning.recall == 1 or self._solves < self._tuning.recall
+        if is_due and callback_state.answers_otherwise(problem, state.start, x):
+            self.route = Route.CALLBACK
+            problem.ranks.warn(_HIDDEN_STATE, once=True)
         return self.route is Route.CALLBACK
 
     def rewind(self) -> None:

@@ -1,5 +1,6 @@
 """The data that a script's callbacks can reach, found from the names in their code."""
 
+import copy
 import sys
 from collections.abc import Iterable, Iterator
 from functools import partial
@@ -7,7 +8,8 @@ from types import CellType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
+from petsc4py import PETSc
 
 # Their code is not followed. What their objects hold is.
 _LIBRARIES = {"basix", "dolfinx", "dolfinx_aa", "ffcx", "mpi4py", "numpy", "petsc4py", "scipy"}
@@ -82,6 +84,11 @@ class Reach:
                 self._add_array(array)
             if isinstance(item, fem.Form) and not hasattr(item._cpp_object, "constants"):
                 self.opaque_forms.append(item)
+        elif isinstance(item, la.Vector):
+            self._add_array(item.array)
+        elif isinstance(item, PETSc.Vec):
+            if item and item.getType() in ("seq", "mpi"):
+                self._add_array(copy.copy(item).array)  # its own reference outlasts a `destroy`
         elif isinstance(item, FunctionType):
             self._visit_function(item)
         elif isinstance(item, MethodType):

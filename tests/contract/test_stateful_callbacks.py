@@ -1,5 +1,7 @@
 """Callbacks that keep state, read the solve's progress, or end it."""
 
+import ctypes
+import warnings
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -46,6 +48,27 @@ def in_a_number(u, peak):
     return update
 
 
+def in_a_petsc_vector(u, peak):
+    history = peak.x.petsc_vec.copy()
+
+    def update():
+        history.array[:] = np.maximum(history.array, u.x.petsc_vec.array_r)
+        history.copy(peak.x.petsc_vec)
+        peak.x.scatter_forward()
+
+    return update
+
+
+def out_of_reach(u, peak):
+    """As in a compiled material law."""
+    store = (ctypes.c_double * peak.x.array.size)()
+
+    def update():
+        peak.x.array[:] = np.maximum(store, u.x.array, out=np.frombuffer(store))
+
+    return update
+
+
 def with_no_memory(u, peak):
     calls = SimpleNamespace(count=0, seconds=0.0)
 
@@ -73,7 +96,9 @@ def softened(keeping):
 
 
 @each_script
-@pytest.mark.parametrize("keeping", [in_a_function, in_an_array_that_is_bound_anew, in_a_number])
+@pytest.mark.parametrize(
+    "keeping", [in_a_function, in_an_array_that_is_bound_anew, in_a_number, in_a_petsc_vector]
+)
 def test_a_running_maximum_ends_as_under_newton(way, keeping):
     peaks = []
     for ours in (False, True):
@@ -84,6 +109,16 @@ def test_a_running_maximum_ends_as_under_newton(way, keeping):
     assert distance(*peaks) < 1e-7
     assert script.result.trace.route is Route.CALLBACK
     assert "only Newton's own iterates" in script.result.explain()
+
+
+@each_script
+def test_state_that_cannot_be_put_back_gets_one_warning(way):
+    script = way(problem := softened(out_of_reach)[0], ours=True)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        march(problem, script.solve)
+    assert COMM.allreduce(sum("keeps state" in str(each.message) for each in caught)) == 1
+    assert script.result.trace.route is Route.CALLBACK
 
 
 @each_script

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_aa.problem.callbacks import Callbacks
+from dolfinx_aa.problem.constraints import Iterate
 from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.problem.reach import Reach
 from dolfinx_aa.problem.snapshot import Snapshot
@@ -80,3 +81,15 @@ def _is_part_of(value: Any, x: np.ndarray, problem: Problem) -> bool:
         return False
     blocks = [x[block] for block in problem.layout.blocks] or [x]
     return any(block.size and np.array_equal(value[: block.size], block) for block in blocks)
+
+
+def answers_otherwise(problem: Problem, start: Iterate, x: np.ndarray) -> bool:
+    """Whether F at the incoming u has changed, as it does under state that cannot be reached.
+
+    The callback has seen that u before, so a running maximum is not disturbed. It ends at x.
+    """
+    first, again = start.newton_residual, problem.evaluate(start.newton_x).residual
+    problem.evaluate(x)
+    return problem.ranks.norm(again - first) > problem.tuning.audit.exact * problem.ranks.norm(
+        first
+    )

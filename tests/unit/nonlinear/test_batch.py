@@ -1,6 +1,7 @@
 """The loop in C, against the script's test in Python."""
 
 import ctypes
+from dataclasses import asdict, replace
 
 import pytest
 from hypothesis import given
@@ -39,7 +40,7 @@ def test_c_stops_where_python_does(tolerances, x):
 
 def test_a_struct_takes_its_fields_by_name_and_no_others():
     kind = struct_type("nonlinear/batch.c", "Request")
-    values = {"longest_step": 2.5, "full_step_below": 1.0, "max_it": 7, **Tolerances()._asdict()}
+    values = {"longest_step": 2.5, "full_step_below": 1.0, "max_it": 7, **asdict(Tolerances())}
     request = filled(kind, **values)
     assert (request.max_it, request.longest_step) == (7, 2.5)
     assert ctypes.sizeof(request) == 8 * len(values)
