@@ -41,7 +41,8 @@ class AndersonImplicitizedSolver:
         problem: DOLFINx's problem class for `NewtonSolver`, or any object with its methods
             ``F(x, b)``, ``J(x, A)`` and ``form(x)``.
         **options: ``implicit``, ``depth``, ``predictor``, ``max_sub_it``, ``norm``,
-            ``alternation``, ``fused`` and ``reproducible``. They are attributes too.
+            ``alternation``, ``fused``, ``reproducible`` and ``own_factor``. They are attributes
+            too.
 
     Attributes:
         result: The record of the last solve, or None.

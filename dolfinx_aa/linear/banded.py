@@ -18,6 +18,7 @@ class BandedJacobian(LinearSolver):
     """Stands in for the user's solver on one rank, in full precision."""
 
     name = "banded jacobian"
+    is_own_factor = True
     is_entrywise = True
     error = np.finfo(float).eps
     _work: BandWork | None = None

@@ -125,6 +125,7 @@ class LinearSolver(ABC):
         name: For the result record.
         is_jacobian: Whether its step is Newton's when it is fresh.
         is_users: Whether it is the script's own solver, and so the last resort.
+        is_own_factor: Whether it is a direct solver of ours, which serves only a few ranks.
         is_diagonal: Whether a solve needs no communication and almost no time.
         is_iterative: Whether it is a Krylov method of ours, which stops at ``rtol``.
         is_entrywise: Whether it can be as accurate in small entries as the user's solver.
@@ -137,6 +138,7 @@ class LinearSolver(ABC):
     name: str
     is_jacobian = True
     is_users = False
+    is_own_factor = False
     is_diagonal = False
     is_iterative = False
     is_entrywise = False

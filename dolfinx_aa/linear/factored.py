@@ -29,6 +29,7 @@ class FactoredJacobian(LinearSolver):
     """
 
     name = "factored jacobian"
+    is_own_factor = True
     _part: Subdomain
 
     def __init__(self) -> None:

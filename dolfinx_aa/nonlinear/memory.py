@@ -53,7 +53,7 @@ class Memory:
     def new(cls, problem: Problem, options: Options, petsc_options: dict[str, Any]) -> "Memory":
         """For a first solve. ``petsc_options`` are for the solver of a pinned operator."""
         layout, tuning = problem.layout, problem.tuning
-        candidates = [kind() for kind in CANDIDATES]
+        candidates = [kind() for kind in CANDIDATES if options.own_factor or not kind.is_own_factor]
         return cls(
             options,
             Selector(problem, candidates, may_time=not options.reproducible),

@@ -139,6 +139,14 @@ def test_a_root_that_could_not_be_vouched_for_is_not_sought_twice():
     assert_same_answer(problem.u, reference(thinning_cavity))
 
 
+@pytest.mark.parametrize("run", WAYS_IN)
+@pytest.mark.parametrize("build", [stiff, problems.steady])
+def test_own_factor_switches_off_the_sparse_and_the_banded_one(build, run):
+    problem = build()
+    assert not operators(run(problem, own_factor=False)) & {FACTORED, "banded jacobian"}
+    assert_same_answer(problem.u, reference(build))
+
+
 def test_a_factor_that_would_not_fit_is_left_to_the_users_solver(monkeypatch):
     monkeypatch.setattr(sharing, "UNCHECKED_BYTES", 0)
     monkeypatch.setattr(sharing, "MEMORY_SHARE", 0)
