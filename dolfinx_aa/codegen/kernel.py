@@ -23,9 +23,10 @@ _geometries: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 class Kernel:
     """Assembles one integral. It reads geometry and coefficients in place, so none go stale.
 
-    Construction is collective.
+    Construction is collective. ``generate`` writes its C, from FFCx's and the signature.
 
     Attributes:
+        library: What that has been compiled into.
         work: Vector operations that one call makes on this rank, counted for each entity.
         remarks: What makes it slower than it could be on this rank's processor.
 
@@ -34,7 +35,14 @@ class Kernel:
     """
 
     @known_dolfinx()
-    def __init__(self, ranks: Collective, form: Any, integral: Integral, target: Target) -> None:
+    def __init__(
+        self,
+        ranks: Collective,
+        form: Any,
+        integral: Integral,
+        target: Target,
+        generate: Callable[[str, Signature], str] = emit,
+    ) -> None:
         self._ranks, self._native = ranks, (native := form._cpp_object)
         if target in ("matrix", "diagonal"):
             _require_plain(form, integral, target)
@@ -53,9 +61,9 @@ class Kernel:
             self._access(native.function_spaces[1]) if target == "jacobian" else None,
             ranks.size > 1 and target == "jacobian",
         )
-        library = compiler.load(
-            ranks, integral.body + repr(signature), partial(emit, integral.body, signature)
-        )
+        identity = integral.body + repr(signature) + generate.__name__
+        library = compiler.load(ranks, identity, partial(generate, integral.body, signature))
+        self.library = library
         self.work = ctypes.c_int64.in_dll(library, "work").value * len(self._cells)
         self.remarks = compiler.shortfalls(library)
         self._scratch = np.empty(ctypes.c_int64.in_dll(library, "scratch_size").value)

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.explanation import WAITING
 from dolfinx_aa.jit import Deferred
-from dolfinx_aa.tuning import Compilation
+from dolfinx_aa.tuning.compilation import Compilation
 
 if TYPE_CHECKING:
     from dolfinx_aa.jit.background import Workers

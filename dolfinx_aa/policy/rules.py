@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, TypeVar
 
 from dolfinx_aa.linear.base import Price, UnitCosts
-from dolfinx_aa.tuning import Krylov, Selection
+from dolfinx_aa.tuning.linear import Krylov, Selection
 
 Key = TypeVar("Key")
 

@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from dolfinx_aa.result import Reason
-from dolfinx_aa.tuning import Accuracy
+from dolfinx_aa.tuning.nonlinear import Accuracy
 
 _NEWTON_SOLVER_RTOL = 1e-9  # what an absolute tolerance is taken to ask
 _SWITCHED_OFF = 1e-20  # as PETSc's default atol of 1e-50 is
