@@ -7,6 +7,8 @@ from dolfinx_aa.linalg.fixed_point import FixedPointResult, fixed_point
 from dolfinx_aa.result import ConvergenceError, Reason, Result
 
 if TYPE_CHECKING:
+    from dolfinx_aa.interfaces.factor_pc import Factor
+    from dolfinx_aa.interfaces.newton_problem import NewtonSolverNonlinearProblem
     from dolfinx_aa.interfaces.newton_solver import AndersonImplicitizedSolver
     from dolfinx_aa.interfaces.nonlinear_problem import NonlinearProblem
     from dolfinx_aa.interfaces.snes import AndersonSNES
@@ -17,7 +19,9 @@ __all__ = [
     "AndersonImplicitizedSolver",
     "AndersonSNES",
     "ConvergenceError",
+    "Factor",
     "FixedPointResult",
+    "NewtonSolverNonlinearProblem",
     "NonlinearProblem",
     "Reason",
     "Result",
@@ -29,6 +33,8 @@ __all__ = [
 _NEED_DOLFINX = {
     "AndersonImplicitizedSolver": "interfaces.newton_solver",
     "AndersonSNES": "interfaces.snes",
+    "Factor": "interfaces.factor_pc",
+    "NewtonSolverNonlinearProblem": "interfaces.newton_problem",
     "NonlinearProblem": "interfaces.nonlinear_problem",
     "patched": "tools.patching",
 }
