@@ -5,6 +5,8 @@ Newton's, and its callbacks do not mind which states they see. If an audit finds
 solve is made again, and later ones are planned accordingly.
 """
 
+import math
+
 import numpy as np
 
 from dolfinx_aa.linear.base import LinearSolver
@@ -100,7 +102,8 @@ class Audit:
             self.route = Route.CALLBACK
             return True
         is_due = self._solves % self._tuning.recall == 1 or self._solves < self._tuning.recall
-        if is_due and callback_state.answers_otherwise(problem, state.start, x):
+        has_start = math.isfinite(state.first_norm)  # a monitor may have stopped it before that
+        if is_due and has_start and callback_state.answers_otherwise(problem, state.start, x):
             self.route = Route.CALLBACK
             problem.ranks.warn(_HIDDEN_STATE, once=True)
         return self.route is Route.CALLBACK
