@@ -8,6 +8,7 @@ import argparse
 import ctypes
 import json
 import math
+import os
 import sys
 from contextlib import suppress
 from dataclasses import replace
@@ -27,7 +28,10 @@ from .methods import Settings
 from .reports import provenance, records
 from .running import machine, registry
 from .running.clock import on_steps
-from .running.run import PARTS, march, owned_dofs, tight_newton, warm_up
+from .running.run import PARTS, Run, march, owned_dofs, tight_newton, warm_up
+
+_SAMPLES = 500
+_LEAST_COMPILATION = 0.1  # seconds; asking a compiler for its version takes less
 
 
 def measure(given: argparse.Namespace) -> dict[str, Any]:
@@ -42,8 +46,9 @@ def measure(given: argparse.Namespace) -> dict[str, Any]:
     comm, tuning = case.comm, winners.likely(given.case, given.size)
     settings = Settings(given.depth, options=json.loads(given.options), tuning=tuning)
     warm_up(case, method, settings, steps=given.warm_steps)
-    before = _reset_peak_memory()
+    before, children = _reset_peak_memory(), os.times().children_user
     runs = [march(case, method, settings)]
+    compiled = os.times().children_user - children > _LEAST_COMPILATION
     peak = _memory("VmHWM")
     runs += [march(case, method, settings) for _ in range(given.repeats - 1)]
     run = min(runs, key=lambda each: each.seconds)
@@ -64,8 +69,16 @@ def measure(given: argparse.Namespace) -> dict[str, Any]:
         "oversubscribed": machine.is_oversubscribed(comm),
         "dimension": case.mesh.topology.dim,
         **_message_costs(case),
+        **({"compiled": compiled, **_details(case, run)} if given.details else {}),
         **(provenance.collect(registry.case_file(given.case)) if comm.rank == 0 else {}),
     }
+
+
+def _details(case: Case, run: Run) -> dict[str, Any]:
+    """Enough to compare answers between processes: each step's count, and some of each field."""
+    picks = [dofs[:: 1 + len(dofs) // _SAMPLES] for dofs in owned_dofs(case)]
+    samples = [] if run.final is None else [run.final[dofs].tolist() for dofs in picks]
+    return {"counts": [row["iterations"] for row in run.rows], "samples": samples}
 
 
 def _grown(base: Case, setup: Setup, given: argparse.Namespace) -> Case:
@@ -134,6 +147,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--warm-steps", type=int, default=2, help="of the run that compiles")
     parser.add_argument("--error", action="store_true", help="also run the reference")
+    parser.add_argument("--details", action="store_true", help="add counts and sampled values")
     parser.add_argument("--labels", default="{}", help="more fields for the record, as JSON")
     parser.add_argument("--out", type=Path)
     given, comm = parser.parse_args(), MPI.COMM_WORLD

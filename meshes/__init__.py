@@ -6,5 +6,6 @@ from .cylinder import Cylinder
 from .file import MeshFile
 from .geometry import Geometry
 from .tagged import MeshError, TaggedMesh
+from .wing import Wing
 
-__all__ = ["Airfoil", "Cube", "Cylinder", "Geometry", "MeshError", "MeshFile", "TaggedMesh"]
+__all__ = ["Airfoil", "Cube", "Cylinder", "Geometry", "MeshError", "MeshFile", "TaggedMesh", "Wing"]

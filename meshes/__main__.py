@@ -5,9 +5,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
-from . import Airfoil, Cube, Cylinder, MeshFile
+from . import Airfoil, Cube, Cylinder, MeshFile, Wing
 
-KINDS: dict[str, Any] = {"cube": Cube, "airfoil": Airfoil, "cylinder": Cylinder}
+KINDS: dict[str, Any] = {"cube": Cube, "airfoil": Airfoil, "cylinder": Cylinder, "wing": Wing}
 
 
 class _Parser(argparse.ArgumentParser):

@@ -30,7 +30,8 @@ class Geometry(ABC):
 
     def file(self) -> Path:
         """The cached .msh file, made if it is missing. The key includes the builder's source."""
-        source = "".join(Path(inspect.getfile(c)).read_text() for c in (Geometry, type(self)))
+        kinds = [kind for kind in reversed(type(self).__mro__) if issubclass(kind, Geometry)]
+        source = "".join(Path(inspect.getfile(kind)).read_text() for kind in kinds)
         key = hashlib.sha256(f"{self!r}{gmsh.__version__}{source}".encode()).hexdigest()[:20]
         folder = Path(
             os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dolfinx_aa_meshes"

@@ -2,6 +2,7 @@
 
 Each module lists its builders, ``Setup -> Case``, in ``CASES``. Its ``EVERYDAY`` says which of them
 are in the everyday set: as "tuning" cases, or as "check" cases, on which nothing is ever tuned.
+Its ``LARGE`` has those of the large study.
 """
 
 from collections.abc import Callable
@@ -54,10 +55,16 @@ class Script:
         options: PETSc options, without a prefix.
         attributes: For a script written for DOLFINx's older interface, what it sets on its
             solver, such as ``rtol``. None for a script that uses SNES.
+        has_rigid_modes: Whether it attaches those of a 3D solid to its matrix.
+        preconditioner: The form from which its linear solver is built, if not the Jacobian.
+        kind: Its matrix's PETSc type, if not the default.
     """
 
     options: dict[str, Any]
     attributes: dict[str, Any] | None = None
+    has_rigid_modes: bool = False
+    preconditioner: Any = None
+    kind: str | None = None
 
 
 @dataclass(frozen=True)
@@ -96,7 +103,7 @@ class Case:
         stop_on: "residual" or "incremental".
         rtol: The relative tolerance for that.
         is_saddle_point: Whether point preconditioners are useless.
-        is_symmetric: Whether the Jacobian is symmetric and positive definite.
+        is_symmetric: Whether the Jacobian is symmetric and, but for a saddle point, definite.
         set_time: Updates data that depends on time.
         observe: Numbers to record after a step, such as drag.
         script: The settings of the case's own script, if it has one.

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, la, mesh
@@ -13,7 +12,7 @@ from ufl import div, grad, inner
 from ..errors import UsageError
 from . import Case, Setup
 from .geometries import DIAMETER, HEIGHT, Airfoil, Cylinder, TaggedMesh
-from .parts import extent
+from .parts import extent, mixed_space
 
 VISCOSITY = 1e-3
 OPTIMISED_BDF2 = (5 / 3, -5 / 2, 1.0, -1 / 6)
@@ -40,19 +39,17 @@ def channel_flow(
         force_scale: Factor on drag and lift.
     """
     domain, degree = tagged.mesh, 2 if stabilised_at is None else 1
-    velocity = basix.ufl.element("P", "triangle", degree, shape=(2,))
-    W = fem.functionspace(
-        domain, basix.ufl.mixed_element([velocity, basix.ufl.element("P", "triangle", 1)])
-    )
+    dimension = domain.topology.dim
+    W = mixed_space(domain, (degree, (dimension,)), (1, ()))
     w, history = fem.Function(W, name="flow"), [fem.Function(W) for _ in range(3 if dt else 0)]
     (u, p), (v, q), old = ufl.split(w), ufl.TestFunctions(W), [ufl.split(h)[0] for h in history]
     dx, frequency = ufl.dx(degree=3 * degree - 1), fem.Constant(domain, 1 / dt if dt else 0.0)
 
     def residual(carrier: Any, carried: Any, upwind: Any = None) -> Any:
-        acceleration = grad(carried) * carrier if carrier is not None else ufl.zero(2)
+        acceleration = grad(carried) * carrier if carrier is not None else ufl.zero(dimension)
         if dt:
             acceleration += frequency * sum(
-                (c * s for c, s in zip(OPTIMISED_BDF2, [u, *old], strict=True)), ufl.zero(2)
+                (c * s for c, s in zip(OPTIMISED_BDF2, [u, *old], strict=True)), ufl.zero(dimension)
             )
         strain = grad(u) if stabilised_at is None else 2 * ufl.sym(grad(u))
         form = inner(acceleration, v) + VISCOSITY * inner(strain, grad(v)) - p * div(v) + div(u) * q
@@ -66,7 +63,7 @@ def channel_flow(
 
     tau = fem.Function(fem.functionspace(domain, ("DG", 0)))
     if stabilised_at is not None:  # constant in time, so that P holds all of PSPG's linear part
-        h = domain.h(2, np.arange(tau.x.array.size, dtype=np.int32))
+        h = domain.h(dimension, np.arange(tau.x.array.size, dtype=np.int32))
         tau.x.array[:] = (
             (2 / dt) ** 2 + (2 * stabilised_at / h) ** 2 + (12 * VISCOSITY / h**2) ** 2
         ) ** -0.5
@@ -75,11 +72,14 @@ def channel_flow(
     profile, inflow = fem.Function(V), fem.Function(V)
     low, high = walls
     profile.interpolate(
-        lambda x: np.array([4 * (x[1] - low) * (high - x[1]) / (high - low) ** 2, 0 * x[0]])
+        lambda x: np.outer(
+            np.eye(dimension)[0], 4 * (x[1] - low) * (high - x[1]) / (high - low) ** 2
+        )
     )
 
     def dofs(space: Any, *names: str) -> Any:
-        return fem.locate_dofs_topological(space, 1, np.array(tagged.facets(*names), np.int32))
+        facets = np.array(tagged.facets(*names), np.int32)
+        return fem.locate_dofs_topological(space, dimension - 1, facets)
 
     def set_time(time: float) -> None:
         inflow.x.array[:] = peak(time) * profile.x.array
@@ -88,6 +88,8 @@ def channel_flow(
         fem.dirichletbc(inflow, dofs((W.sub(0), V), "inlet"), W.sub(0)),
         fem.dirichletbc(fem.Function(V), dofs((W.sub(0), V), "walls", "body"), W.sub(0)),
     ]
+    if dimension == 3:  # the flow slips along the planes that end the span
+        bcs.append(fem.dirichletbc(0.0, dofs(W.sub(0).sub(2), "sides"), W.sub(0).sub(2)))
     F = residual(u, u)
     case = Case(w, F, bcs, history, dt, 1, 1, ufl.derivative(residual(None, None), w))
     case.observe = _forces(F, [dofs(W.sub(0).sub(axis), "body") for axis in (0, 1)], force_scale)

@@ -20,7 +20,7 @@ from .parts import (
 )
 
 
-def _neo_hookean(u: Any, shear: float, poisson: float) -> Any:
+def neo_hookean(u: Any, shear: float, poisson: float) -> Any:
     """The first Piola stress."""
     deformation = ufl.Identity(len(u)) + grad(u)
     cofactor, lame = ufl.inv(deformation).T, 2 * shear * poisson / (1 - 2 * poisson)
@@ -39,7 +39,7 @@ def slender_bending(setup: Setup) -> Case:
     domain = mesh.create_box(setup.comm, corners, [6 * n, n, n], mesh.CellType.hexahedron)
     V = fem.functionspace(domain, ("P", 2, (3,)))
     u, v, load = fem.Function(V, name="u"), ufl.TestFunction(V), fem.Constant(domain, 0.0)
-    F = inner(_neo_hookean(u, 4e3, 0.3), grad(v)) * ufl.dx(degree=4)
+    F = inner(neo_hookean(u, 4e3, 0.3), grad(v)) * ufl.dx(degree=4)
     F += load * v[2] * boundary(domain, plane(0, 25))
     case = Case(u, F, [held(V, plane(0, 0))], [], *_loading(setup, 2, 4), n, is_symmetric=True)
     case.set_time = follows(load, lambda t: 1.6 * t)
@@ -77,7 +77,7 @@ def rubber_torsion(setup: Setup) -> Case:
     domain = mesh.create_box(setup.comm, corners, [n, n, 3 * n], mesh.CellType.hexahedron)
     V = fem.functionspace(domain, ("P", 2, (3,)))
     u, v, top = fem.Function(V, name="u"), ufl.TestFunction(V), fem.Function(V)
-    F = inner(_neo_hookean(u, 1.0, 0.49), grad(v)) * ufl.dx(degree=4)
+    F = inner(neo_hookean(u, 1.0, 0.49), grad(v)) * ufl.dx(degree=4)
     x, y, _ = V.tabulate_dof_coordinates().T
 
     def set_time(time: float) -> None:
@@ -99,7 +99,7 @@ def indentation(setup: Setup) -> Case:
     u, v, depth = fem.Function(V, name="u"), ufl.TestFunction(V), fem.Constant(domain, 0.0)
     x = ufl.SpatialCoordinate(domain)
     overlap = ufl.max_value(u[1] + depth - (x[0] + u[0]) ** 2 / 2, 0)
-    F = inner(_neo_hookean(u, 1.0, 0.3), grad(v)) * ufl.dx(degree=2)
+    F = inner(neo_hookean(u, 1.0, 0.3), grad(v)) * ufl.dx(degree=2)
     F += 5e2 * overlap * (v[1] - (x[0] + u[0]) * v[0]) * boundary(domain, plane(1, 1))(degree=2)
     case = Case(u, F, [held(V, plane(1, 0))], [], *_loading(setup, 4, 30), n, is_symmetric=True)
     case.set_time = follows(depth, lambda t: 0.15 * min(t, 4 / 3 - t))

@@ -32,7 +32,7 @@ def build_parser() -> argparse.ArgumentParser:
     compare = commands.add_parser("compare", help="run methods side by side on a case")
     study = commands.add_parser("study", help="run a study")
     study.add_argument("name")
-    study.add_argument("--cases", nargs="+", help="only these, in `everyday` or `speed`")
+    study.add_argument("--cases", nargs="+", help="only these, in a study of several cases")
     study.add_argument(
         "--race", action="store_true", help="find the expert's settings again, and remember them"
     )

@@ -8,24 +8,29 @@ from typing import Any
 from dolfinx.fem.petsc import NonlinearProblem, assign
 from petsc4py import PETSc
 
-from ..cases import Case
+from ..cases import Case, Script
 from . import LU, Settings, Stepper, Work, krylov
-from .petsc import new_prefix, options_under
+from .petsc import new_prefix
 
 NATIVE = {"cffi_extra_compile_args": ["-O3", "-march=native", "-g0"]}
 
 
 def snes_problem(case: Case, problem_class: Any, **keywords: Any) -> Any:
     """DOLFINx's NonlinearProblem, or a class with its arguments, posed as a script would."""
+    script = case.script or Script({})
     problem = problem_class(
         case.F,
         case.u,
         bcs=case.bcs,
         J=case.J,
+        P=script.preconditioner,
+        kind=script.kind,
         entity_maps=case.entity_maps,
         petsc_options_prefix=new_prefix(),
         **keywords,
     )
+    if script.has_rigid_modes:
+        problem.A.setNearNullSpace(_rigid_modes(case))
     if (update := case.before_residual) is not None:
         _, (residual, arguments, named) = problem.solver.getFunction()
 
@@ -37,6 +42,13 @@ def snes_problem(case: Case, problem_class: Any, **keywords: Any) -> Any:
 
         problem.solver.setFunction(wrapped, problem.b)
     return problem
+
+
+def _rigid_modes(case: Case) -> Any:
+    V = case.u.function_space
+    owned = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local]
+    coordinates = PETSc.Vec().createWithArray(owned.ravel(), bsize=3, comm=case.comm)
+    return PETSc.NullSpace().createRigidBody(coordinates)
 
 
 def stock_problem(case: Case, options: dict[str, Any], jit_options: Any = None) -> Any:
@@ -51,10 +63,7 @@ def stock_problem(case: Case, options: dict[str, Any], jit_options: Any = None) 
         "snes_max_linear_solve_fail": 1,
         **options,
     }
-    problem = snes_problem(case, NonlinearProblem, jit_options=jit_options)
-    with options_under(problem.solver.getOptionsPrefix(), options):
-        problem.solver.setFromOptions()
-    return problem
+    return snes_problem(case, NonlinearProblem, jit_options=jit_options, petsc_options=options)
 
 
 def give_up_after(snes: Any, seconds: float) -> None:

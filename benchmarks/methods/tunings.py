@@ -34,33 +34,40 @@ def linear_solvers(case: Case) -> dict[str, dict[str, Any]]:
     """PETSc options by name, the likely winners first."""
     dimension, is_serial = case.mesh.topology.dim, case.comm.size == 1
     direct: dict[str, dict[str, Any]] = {}
-    if dimension < 3 or case.unknowns < _LARGEST_3D_FACTOR:
+    is_large = dimension == 3 and case.unknowns >= _LARGEST_3D_FACTOR
+    if not is_large or (case.script and is_direct(case.script.options)):
         direct["LU (MUMPS)"] = LU
         if case.is_symmetric:
             direct["Cholesky (MUMPS)"] = LU | {"pc_type": "cholesky"}
+        if is_large and PETSc.Sys.getVersion() >= (3, 25):
+            single = {"pc_precision": "single", "ksp_type": "fgmres", "ksp_rtol": 1e-3}
+            direct |= {
+                f"{name} in single precision": each | single for name, each in direct.items()
+            }
         if is_serial:
             ordering = {"pc_factor_mat_ordering_type": "natural" if dimension == 1 else "nd"}
             direct["LU (PETSc)"] = LU | {"pc_factor_mat_solver_type": "petsc"} | ordering
         if is_serial and PETSc.Sys.hasExternalPackage("umfpack"):
             direct["LU (UMFPACK)"] = LU | {"pc_factor_mat_solver_type": "umfpack"}
+    is_definite = case.is_symmetric and not case.is_saddle_point
     kinds = {"ILU": "ilu" if is_serial else "bjacobi"}
     if not case.is_saddle_point:
         kinds |= {"Jacobi": "jacobi", "GAMG": "gamg"}
         kinds |= {"BoomerAMG": "hypre"} if PETSc.Sys.hasExternalPackage("hypre") else {}
-    iterative = {
-        f"inexact {name}": krylov(case.is_symmetric, pc, 1e-3) for name, pc in kinds.items()
-    }
+    iterative = {f"inexact {name}": krylov(is_definite, pc, 1e-3) for name, pc in kinds.items()}
     if "BoomerAMG" in kinds:  # the plug-in's own settings, as PETSc's are far slower
         choices = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "agg_nl": 1}
         choices |= {"relax_type_down": "l1-Gauss-Seidel", "no_CF": True}
         choices |= {"relax_type_up": "backward-l1-Gauss-Seidel"}
         iterative["inexact BoomerAMG"] |= {f"pc_hypre_boomeramg_{k}": v for k, v in choices.items()}
     for name in ("ILU", "Jacobi")[: 1 if case.is_saddle_point else 2]:
-        iterative[name] = krylov(case.is_symmetric, kinds[name], 1e-8)
+        iterative[name] = krylov(is_definite, kinds[name], 1e-8)
     favours_factor = is_direct(case.script.options) if case.script else dimension < 3
     solvers = direct | iterative if favours_factor else iterative | direct
     if case.script and (own := linear_options(case.script)) not in solvers.values():
         solvers[SCRIPTS_SOLVER] = own
+        if not is_direct(own):
+            solvers[f"{SCRIPTS_SOLVER}, inexact"] = own | {"ksp_rtol": 1e-3}
     return solvers
 
 
