@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx_aa import compat
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.interfaces.newton_hooks import Hooks
+from dolfinx_aa.interfaces.newton_problem import NewtonSolverNonlinearProblem
 from dolfinx_aa.linear.petsc import use_pivoting_lu
 from dolfinx_aa.nonlinear.checks.tolerances import Tolerances
 from dolfinx_aa.nonlinear.request import Request, Status
@@ -19,14 +20,17 @@ from dolfinx_aa.result import Reason
 _PETSC_LU_MOST = 2000  # unknowns from which MUMPS beats PETSc's own LU in 3D
 
 
-def _stock_method(name: str) -> Any:
-    method = getattr(compat.NewtonProblem, name, None)
-    return method if getattr(method, "__module__", None) == "dolfinx.fem.petsc" else object()
+def _methods(cls: Any) -> tuple[Any, ...]:
+    """F, form and J of a problem class, unless they have been replaced."""
+    methods = (getattr(cls, name, None) for name in ("F", "form", "J"))
+    homes = "dolfinx.fem.petsc", NewtonSolverNonlinearProblem.__module__
+    return tuple(m if getattr(m, "__module__", None) in homes else object() for m in methods)
 
 
-# Taken now, so that a method patched onto the class later counts as the user's.
-_STOCK = _stock_method("F"), _stock_method("form")
-_STOCK_JACOBIAN = _stock_method("J")
+# Taken now, so that a method patched onto a class later counts as the user's.
+_KNOWN = [_methods(cls) for cls in (compat.NewtonProblem, NewtonSolverNonlinearProblem)]
+_STOCK = [(residual, form) for residual, form, _ in _KNOWN]
+_STOCK_JACOBIANS = [jacobian for *_, jacobian in _KNOWN]
 
 
 class NewtonCallbacks(Callbacks):
@@ -52,9 +56,9 @@ class NewtonCallbacks(Callbacks):
         listed = getattr(owner, "bcs", ())
         self.bcs = list(listed) if isinstance(listed, (list, tuple)) and listed else None
         self.forms = None
-        if (getattr(hooks.residual, "__func__", 0), getattr(hooks.form, "__func__", 0)) == _STOCK:
+        if (getattr(hooks.residual, "__func__", 0), getattr(hooks.form, "__func__", 0)) in _STOCK:
             assert owner is not None
-            is_stock = getattr(hooks.jacobian, "__func__", None) is _STOCK_JACOBIAN
+            is_stock = getattr(hooks.jacobian, "__func__", None) in _STOCK_JACOBIANS
             own_jacobian = is_stock and hooks.jacobian.__self__ is owner
             self.forms = StockForms(
                 [owner.L], [[owner.a]] if own_jacobian else None, self.bcs or []

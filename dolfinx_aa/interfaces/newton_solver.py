@@ -38,7 +38,7 @@ class AndersonImplicitizedSolver:
 
     Args:
         comm: The communicator of the problem's mesh.
-        problem: DOLFINx's problem class for `NewtonSolver`, or any object with its methods
+        problem: A `NewtonSolverNonlinearProblem`, ours or DOLFINx's, or any object with its methods
             ``F(x, b)``, ``J(x, A)`` and ``form(x)``.
         **options: ``implicit``, ``depth``, ``predictor``, ``max_sub_it``, ``norm``,
             ``alternation``, ``fused``, ``reproducible`` and ``own_factor``. They are attributes

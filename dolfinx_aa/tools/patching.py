@@ -17,7 +17,8 @@ def patched(**defaults: Any) -> Iterator[None]:
     """Make `NewtonSolver`, `NonlinearProblem` and `PETSc.SNES` build solvers that use the plug-in.
 
     This holds inside the block, also in modules that have imported them under those names. A solver
-    stays what it was built as.
+    stays what it was built as. Where DOLFINx has dropped `NewtonSolver` and its problem class, the
+    block can still import them.
 
     Args:
         **defaults: Options of `AndersonImplicitizedSolver` for every solver that the block builds.

@@ -9,21 +9,25 @@ from types import FrameType, ModuleType
 from typing import Any
 
 from dolfinx_aa import NonlinearProblem, compat
+from dolfinx_aa.tools.dropped import NEWTON_MODULE, supplying_dropped_names
 
 # isort: split
-import dolfinx.nls.petsc
+import dolfinx.fem.petsc
 from petsc4py import PETSc
 
-_HOMES: dict[str, Any] = {"NewtonSolver": dolfinx.nls.petsc, "SNES": PETSc}
+_HOMES: dict[str, Any] = {"NewtonSolver": NEWTON_MODULE, "SNES": PETSc}
 if compat.HAS_SNES_PROBLEM:
     _HOMES["NonlinearProblem"] = dolfinx.fem.petsc
 
 STOCK: dict[str, Any] = {
-    "NewtonSolver": dolfinx.nls.petsc.NewtonSolver,
+    "NewtonSolver": NEWTON_MODULE.NewtonSolver,
     "NonlinearProblem": NonlinearProblem.__base__,
     "SNES": PETSc.SNES,
 }
-"""DOLFINx's and PETSc's own classes, whatever stands in their place."""
+"""DOLFINx's and PETSc's own classes, whatever stands in their place.
+
+Where DOLFINx has no `NewtonSolver`, the plug-in's class counts as that.
+"""
 
 
 @contextmanager
@@ -32,12 +36,13 @@ def swapped(replacements: dict[str, type]) -> Iterator[None]:
     is_open = [True]
     before = {name: getattr(home, name) for name, home in _HOMES.items()}
     during = {name: _stand_in(name, replacements[name], is_open) for name in _HOMES}
-    try:
-        _rebind(before, during)
-        yield
-    finally:
-        is_open.clear()
-        _rebind(during, before)
+    with supplying_dropped_names():
+        try:
+            _rebind(before, during)
+            yield
+        finally:
+            is_open.clear()
+            _rebind(during, before)
 
 
 def in_place_of(name: str) -> type:
