@@ -1,5 +1,6 @@
-"""Every difference between DOLFINx 0.9, 0.10 and 0.11, and their PETSc, that the plug-in meets."""
+"""Every difference between versions of DOLFINx, and of their PETSc, that the plug-in meets."""
 
+import copy
 import functools
 import re
 import warnings
@@ -98,7 +99,9 @@ def form_of(form: Any, integrals: Sequence[Any]) -> Any:
         listed = by_kind.setdefault(getattr(fem.IntegralType, integral.kind), [])
         entities = np.ascontiguousarray(integral.entities, np.int32).ravel()
         listed.append((len(listed), integral.pointer, entities, integral.active.astype(np.int8)))
-    part = type(native)(
+    part = copy.copy(form)  # the constructor's arguments differ between versions
+    part._ufcx_form = None
+    part._cpp_object = type(native)(
         native.function_spaces,
         by_kind,
         native.coefficients,
@@ -107,7 +110,12 @@ def form_of(form: Any, integrals: Sequence[Any]) -> Any:
         _NO_ENTITY_MAPS,
         native.mesh,
     )
-    return fem.Form(part)
+    return part
+
+
+def spaces(form: Any) -> list[Any]:
+    """A form's C++ spaces. After 0.11 its own ``function_spaces`` are Python objects."""
+    return list(form._cpp_object.function_spaces)
 
 
 def native_function(native_space: Any) -> Any:
@@ -157,7 +165,11 @@ def constant_sources(form: Any, packed: np.ndarray) -> list[tuple[np.ndarray, np
 def add_to_matrix(matrix: Any, form: Any, constants: np.ndarray) -> None:
     """Add a form to a PETSc matrix with the stock assembler, without boundary conditions."""
     native, cpp = form._cpp_object, dolfinx.cpp.fem
-    cpp.petsc.assemble_matrix(matrix, native, constants, cpp.pack_coefficients(native), [], False)
+    if VERSION > NEWEST:
+        fem.petsc.assemble_matrix(matrix, form, constants=constants)
+    else:
+        coefficients = cpp.pack_coefficients(native)
+        cpp.petsc.assemble_matrix(matrix, native, constants, coefficients, [], False)
 
 
 def add_to_vector(out: np.ndarray, form: Any, constants: np.ndarray) -> None:
@@ -211,12 +223,16 @@ def facet_nodes(native_mesh: Any) -> np.ndarray:
 
 def facet_permutations(native_mesh: Any) -> np.ndarray:
     """The permutation of each facet of each cell."""
-    try:
-        native_mesh.topology.create_entity_permutations()
-    except TypeError:  # after 0.11
-        native_mesh.topology.create_entity_permutations(num_threads=1)
-    cells = len(geometry_dofmap(native_mesh))
-    return native_mesh.topology.get_facet_permutations().reshape(cells, -1 if cells else 0)
+    topology, cells = native_mesh.topology, len(geometry_dofmap(native_mesh))
+    if hasattr(topology, "get_entity_permutations"):  # after 0.11, one dimension at a time
+        if topology.dim == 1:  # a point has no orientation, and none is stored
+            return np.zeros((cells, 2), np.uint8)
+        topology.create_entity_permutations(topology.dim - 1, 1)  # on one thread
+        permutations = topology.get_entity_permutations(topology.dim - 1)
+    else:
+        topology.create_entity_permutations()
+        permutations = topology.get_facet_permutations()
+    return permutations.reshape(cells, -1 if cells else 0)
 
 
 def create_vector(form: Any) -> Any:

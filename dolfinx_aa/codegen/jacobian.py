@@ -13,9 +13,10 @@ from dolfinx import fem
 from dolfinx_aa import compat
 from dolfinx_aa.codegen import aij
 from dolfinx_aa.codegen.check import require_agreement, require_known_maps
+from dolfinx_aa.codegen.faults import describe, guarded
 from dolfinx_aa.codegen.kernel import Kernel
 from dolfinx_aa.codegen.positions import Constraints, Piece, Positions, Recipe
-from dolfinx_aa.codegen.source import Integral, known_dolfinx
+from dolfinx_aa.codegen.source import Integral
 from dolfinx_aa.codegen.vector import agreed_integrals
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported, all_of
@@ -42,8 +43,11 @@ class MatrixAssembler:
         Unsupported: The Jacobian must go to the stock assembler.
     """
 
-    @known_dolfinx()
     def __init__(self, ranks: Collective, blocks: Sequence[Sequence[Any]]) -> None:
+        with guarded(ranks) as ranks:
+            self._set_up(ranks, blocks)
+
+    def _set_up(self, ranks: Collective, blocks: Sequence[Sequence[Any]]) -> None:
         forms = {
             (i, j): form
             for i, row in enumerate(blocks)
@@ -76,6 +80,9 @@ class MatrixAssembler:
 
         Returns:
             False, on all ranks, if the stock assembler must fill this matrix.
+
+        Raises:
+            Unsupported: It must fill every matrix, since something has gone wrong.
         """
         bcs = [getattr(bc, "_cpp_object", bc) for bc in bcs or ()]
         if matrix.getType() != "nest":
@@ -105,12 +112,14 @@ class MatrixAssembler:
             integrals = list(map(_sample, integrals, kernels))
             kernels = [Kernel(ranks, form, integral, "jacobian") for integral in integrals]
             reference = compat.form_of(form, integrals)
+        ranks.any(False)  # as `guarded` asks
         matrix = fem.petsc.create_matrix(reference, "aij")
         filler = _Filler(self._call, {(0, 0): (form, kernels)})
 
         def stock(constants: np.ndarray) -> np.ndarray:
             matrix.zeroEntries()
             compat.add_to_matrix(matrix, reference, constants)
+            ranks.any(False)
             matrix.assemble()
             return aij.entries(matrix)
 
@@ -174,14 +183,21 @@ class _Filler:
         positions = self._positions
         if positions is None or ranks.any(positions.identity != aij.identity(matrix)):
             self._positions = self._bcs = None
-            self._keep_stock_pattern(ranks, matrix)
-            self._positions = positions = Positions(ranks, self._call, matrix, self._pieces)
+            with guarded(ranks) as careful:
+                self._keep_stock_pattern(careful, matrix)
+                positions = Positions(careful, self._call, matrix, self._pieces)
+            self._positions = positions
         if not positions.is_usable:
             return False
-        known = self._bcs
+        known, problem = self._bcs, None
         if known is None or len(known) != len(bcs) or not all(map(operator.is_, known, bcs)):
-            self._has_diagonal, self._bcs = positions.constrain(self._constraints(bcs)), bcs
+            try:  # one rank may be here alone
+                self._has_diagonal, self._bcs = positions.constrain(self._constraints(bcs)), bcs
+            except Exception as error:
+                self._has_diagonal, problem = False, describe(error)
         if ranks.any(not self._has_diagonal):
+            if problem := ranks.first(problem):
+                raise Unsupported(problem)
             return False
         constants = []
         for form, kernels in self._fused.values():
@@ -204,6 +220,7 @@ class _Filler:
             forms = {place: form for place, (form, _) in self._fused.items()}
             compat.add_blocks(matrix, [[forms.get((i, j)) for j in columns] for i in rows])
             matrix.assemble()
+            matrix.zeroEntries()  # in case the stock assembler must go on
 
     def _constraints(self, bcs: list[Any]) -> Constraints:
         masks = [np.zeros(max(r.stop for r in ranges.values()), bool) for ranges in self._ranges]

@@ -10,7 +10,8 @@ import numpy as np
 
 from dolfinx_aa import compat
 from dolfinx_aa.codegen.emitter import Access, Signature, Target, emit
-from dolfinx_aa.codegen.source import Integral, known_dolfinx
+from dolfinx_aa.codegen.faults import guarded
+from dolfinx_aa.codegen.source import Integral
 from dolfinx_aa.codegen.spaces import cells_on, on_cells, signs_of
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported, compiler
@@ -34,7 +35,6 @@ class Kernel:
         Unsupported: The integral must go to the stock assembler.
     """
 
-    @known_dolfinx()
     def __init__(
         self,
         ranks: Collective,
@@ -43,7 +43,14 @@ class Kernel:
         target: Target,
         generate: Callable[[str, Signature], str] = emit,
     ) -> None:
-        self._ranks, self._native = ranks, (native := form._cpp_object)
+        with guarded(ranks) as self._ranks:
+            self._set_up(form, integral, target, generate)
+
+    def _set_up(
+        self, form: Any, integral: Integral, target: Target, generate: Callable[..., str]
+    ) -> None:
+        ranks, native = self._ranks, form._cpp_object
+        self._native = native
         if target in ("matrix", "diagonal"):
             _require_plain(form, integral, target)
         self._entities, self._groups = _grouped(native, integral)
@@ -133,6 +140,7 @@ class Kernel:
         access = Access(len(self._maps), width, dofmap.bs)
         self._maps.append(on_cells(dofmap.map(), cells))
         if space.element.needs_dof_transformations:
+            self._ranks.any(False)  # as `guarded` asks
             signs = signs_of(self._native, space)
             if self._ranks.any(signs is None) or signs is None:
                 raise Unsupported("an element's DOF transformations do more than change signs")

@@ -12,8 +12,8 @@ import numpy as np
 from dolfinx_aa import compat
 from dolfinx_aa.codegen.check import Assembly, require_agreement
 from dolfinx_aa.codegen.emitter import SLICE, Target
+from dolfinx_aa.codegen.faults import guarded
 from dolfinx_aa.codegen.kernel import Kernel
-from dolfinx_aa.codegen.source import known_dolfinx
 from dolfinx_aa.codegen.spaces import dofs_on
 from dolfinx_aa.codegen.tensors import ElementMatrices
 from dolfinx_aa.codegen.vector import agreed_integrals
@@ -36,10 +36,11 @@ class FusedForm:
 
     def __init__(self, ranks: Collective, form: Any, target: Target) -> None:
         self.form = form
-        self.integrals = agreed_integrals(ranks, form)
-        self.kernels = all_of(partial(Kernel, ranks, form, i, target) for i in self.integrals)
-        if target == "diagonal":
-            self._check_diagonal(_Sample(ranks, self, target))
+        with guarded(ranks) as ranks:
+            self.integrals = agreed_integrals(ranks, form)
+            self.kernels = all_of(partial(Kernel, ranks, form, i, target) for i in self.integrals)
+            if target == "diagonal":
+                self._check_diagonal(_Sample(ranks, self, target))
 
     def add_to(self, out: np.ndarray, *pattern: np.ndarray) -> None:
         """Add this rank's contributions to ``out``."""
@@ -74,8 +75,13 @@ class FusedMatrix:
 
     def __init__(self, ranks: Collective, fused: FusedForm) -> None:
         self._fused = fused
+        with guarded(ranks) as ranks:
+            self._lay_out(ranks)
+            self._check(_Sample(ranks, fused, "matrix"))
+
+    def _lay_out(self, ranks: Collective) -> None:
         self._call = Native(ranks, "codegen/sparse.c")
-        space = fused.form.function_spaces[0]
+        space = compat.spaces(self._fused.form)[0]
         index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
         dofmap, nodes = space.dofmap.map(), index_map.size_local + index_map.num_ghosts
         width, self.size = dofmap.shape[1], nodes * block
@@ -104,7 +110,6 @@ class FusedMatrix:
         self._columns, self.values = np.zeros(ends[-1], np.int32), np.zeros(ends[-1], np.float32)
         self._call("fill", nodes, block, starts, neighbours, self._row_starts, self._columns)
         self._product = np.zeros(lengths.size, np.float32)
-        self._check(_Sample(ranks, fused, "matrix"))
 
     def assemble(self) -> None:
         """Assemble at the present state."""
@@ -145,7 +150,6 @@ class _Sample:
         rows: The local rows that they add to, in order.
     """
 
-    @known_dolfinx()
     def __init__(self, ranks: Collective, fused: FusedForm, target: Target) -> None:
         self._ranks, self._form = ranks, fused.form
         native = fused.form._cpp_object

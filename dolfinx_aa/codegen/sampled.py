@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_aa import compat
-from dolfinx_aa.codegen.source import integrals_of, known_dolfinx
+from dolfinx_aa.codegen.faults import refusing_on_error
+from dolfinx_aa.codegen.source import integrals_of
 from dolfinx_aa.codegen.tensors import ElementMatrices
 from dolfinx_aa.jit import Unsupported
 
@@ -19,9 +20,9 @@ class SampledForms:
         Unsupported: They cannot be sampled.
     """
 
-    @known_dolfinx()
+    @refusing_on_error()
     def __init__(self, residual: Any, jacobian: Any) -> None:
-        space = residual.function_spaces[0]
+        space = compat.spaces(residual)[0]
         can_split = compat.can_split(residual) and compat.can_split(jacobian)
         if not can_split or space.element.needs_dof_transformations:
             raise Unsupported("the forms cannot be sampled")

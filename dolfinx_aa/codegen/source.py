@@ -1,8 +1,6 @@
 """Finds the integrals of a compiled form, and the C text that FFCx wrote for each."""
 
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dolfinx_aa import compat
+from dolfinx_aa.codegen.faults import refusing_on_error
 from dolfinx_aa.jit import Unsupported
 
 _CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
@@ -43,17 +42,7 @@ class Integral(NamedTuple):
         return f"{self.kind.replace('_', ' ')} integral{where}"
 
 
-@contextmanager
-def known_dolfinx() -> Iterator[None]:
-    """Leave a form to the stock assembler if DOLFINx's inner interface is not the one we know."""
-    try:
-        yield
-    except (AttributeError, TypeError) as error:
-        cause = str(error).partition("\n")[0]
-        raise Unsupported(f"this DOLFINx does not show its forms as expected ({cause})") from error
-
-
-@known_dolfinx()
+@refusing_on_error()
 def integrals_of(form: Any) -> list[Integral]:
     """The form's integrals, in FFCx's order.
 

@@ -7,8 +7,9 @@ import numpy as np
 
 from dolfinx_aa import compat
 from dolfinx_aa.codegen.check import require_agreement, require_known_maps
+from dolfinx_aa.codegen.faults import guarded
 from dolfinx_aa.codegen.kernel import Kernel
-from dolfinx_aa.codegen.source import Integral, integrals_of, known_dolfinx
+from dolfinx_aa.codegen.source import Integral, integrals_of
 from dolfinx_aa.codegen.spaces import dofs_on
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported
@@ -22,10 +23,8 @@ def agreed_integrals(ranks: Collective, form: Any) -> list[Integral]:
     integrals, problem = [], None
     try:
         integrals = integrals_of(form)
-    except Unsupported as refusal:
+    except Unsupported as refusal:  # perhaps of a damaged file, which only this rank has
         problem = str(refusal)
-    except Exception as error:  # such as a damaged file, which only this rank may have
-        problem = f"its integrals could not be read ({error!r})"
     if problem := ranks.first(problem):
         raise Unsupported(problem)
     return integrals
@@ -47,18 +46,19 @@ class VectorAssembler:
     """
 
     def __init__(self, ranks: Collective, form: Any, why_stock: str = "") -> None:
-        self._form, self._ranks = form, ranks
+        self._form = form
         self.kernels: list[Kernel] = []
         self.notes: list[str] = []
         self.remarks: list[str] = []
-        self.stock, dofmap = form, form.function_spaces[0].dofmap
+        self.stock, dofmap = form, compat.spaces(form)[0].dofmap
         self._size = (
             dofmap.index_map.size_local + dofmap.index_map.num_ghosts
         ) * dofmap.index_map_bs
         try:
             if why_stock:
                 raise Unsupported(why_stock)
-            self._fuse()
+            with guarded(ranks) as self._ranks:
+                self._fuse()
         except Unsupported as refusal:
             self.kernels, self.stock, self.notes = [], form, [f"the whole form: {refusal}"]
 
@@ -84,7 +84,6 @@ class VectorAssembler:
         if stock is not None:
             compat.add_to_vector(out, stock, constants)
 
-    @known_dolfinx()
     def _fuse(self) -> None:
         fused, rest = [], []
         integrals = agreed_integrals(self._ranks, self._form)

@@ -11,7 +11,7 @@ from dolfinx_aa.codegen.jacobian import MatrixAssembler, pays_at_once
 from dolfinx_aa.codegen.positions import Recipe
 from dolfinx_aa.codegen.vector import VectorAssembler
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.jit import Unsupported, schedule
+from dolfinx_aa.jit import Deferred, Unsupported, schedule
 from dolfinx_aa.problem.layout import Layout
 
 _vectors: WeakKeyDictionary[Any, VectorAssembler] = WeakKeyDictionary()
@@ -48,7 +48,7 @@ class FormJacobian:
 
     Attributes:
         is_possible: False once the blocks are known to need the stock assembler.
-        note: Why, then.
+        note: Why, unless their kernels are only waiting to be compiled.
     """
 
     def __init__(self, ranks: Collective, blocks: list[list[Any]], is_due: bool = False) -> None:
@@ -65,7 +65,13 @@ class FormJacobian:
         if self._assembler is None and self.is_possible and self._is_due:
             self._set_up()
         self._is_due = True
-        return self._assembler is not None and self._assembler.assemble(self._ranks, matrix, bcs)
+        if self._assembler is None:
+            return False
+        try:
+            return self._assembler.assemble(self._ranks, matrix, bcs)
+        except Unsupported as refusal:
+            self._assembler, self.is_possible, self.note = None, False, str(refusal)
+            return False
 
     def recipe(self, matrix: Any) -> Recipe | None:
         """As `MatrixAssembler.recipe`."""
@@ -77,5 +83,7 @@ class FormJacobian:
             blocks = [[form and copy.copy(form) for form in row] for row in self._blocks]
             self._assembler, self.is_possible = MatrixAssembler(self._ranks, blocks), True
             _matrices[self._key] = self._natives, self._assembler
+        except Deferred:
+            pass
         except Unsupported as refusal:
             self.note = str(refusal)

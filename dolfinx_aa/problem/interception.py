@@ -46,6 +46,11 @@ class Interception:
         """Those of the linear forms."""
         return [each for each in self._vectors.values() if each is not None]
 
+    @property
+    def jacobians(self) -> list[FormJacobian]:
+        """Those of the bilinear forms."""
+        return [each for each in self._matrices.values() if each is not None]
+
     def renew(self) -> None:
         """Ask again for whatever was not compiled."""
         self._vectors.clear()

@@ -1,6 +1,7 @@
 """The two ways to evaluate F: fused from the stock forms, or through the user's callbacks."""
 
 import operator
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -45,8 +46,13 @@ class FormResidual:
         ):
             self.jacobian = FormJacobian(layout.ranks, forms.jacobian, is_due)
         self.assemblers = [vector_assembler(layout, form) for form in forms.residual]
-        self.name, self.note = _describe(self.assemblers)
+        self.name, self._note = _describe(self.assemblers)
         self._may_have_diagonal = layout.may_compile and not self._diagonal_kernels
+
+    @property
+    def note(self) -> str:
+        """As `Result.evaluator_note`."""
+        return _with_refusals(self._note, [self.jacobian, *self.interception.jacobians])
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
         self.layout.load(x)
@@ -128,7 +134,7 @@ class CallbackResidual:
     def note(self) -> str:
         """As `Result.evaluator_note`."""
         if assemblers := self.assemblers:
-            return _describe(assemblers)[1]
+            return _with_refusals(_describe(assemblers)[1], self.interception.jacobians)
         why = self.layout.why_not_compiled or "it was not seen to reuse a compiled form"
         return f"the residual is the user's callback, and {why}"
 
@@ -168,6 +174,12 @@ def _describe(assemblers: list[VectorAssembler]) -> tuple[str, str]:
     some_fused = any(each.kernels for each in assemblers)
     name = ("mixed" if notes else "fused") if some_fused else "stock"
     return name, "; ".join([*notes, *remarks])
+
+
+def _with_refusals(note: str, jacobians: Sequence[FormJacobian | None]) -> str:
+    """A note on the residual, and then the causes that only the Jacobian has."""
+    causes = dict.fromkeys(each.note for each in jacobians if each and each.note not in note)
+    return "; ".join(filter(None, [note, *(f"the Jacobian: {cause}" for cause in causes)]))
 
 
 def _native(space: Any) -> Any:

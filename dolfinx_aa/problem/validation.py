@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_aa import compat
+from dolfinx_aa.codegen.faults import guarded
 from dolfinx_aa.codegen.vector import agreed_integrals
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported
@@ -49,7 +50,8 @@ def require_unknown(ranks: Collective, u: Any, residual: Any, jacobian: Any, fus
     others = [w for w in coefficients if _same_space(w.function_space, u.function_space)]
     if fused and jacobian is not None and len(others) > 1:
         try:
-            errors = _derivative_errors(ranks, residual, jacobian, [u, *others])
+            with guarded(ranks) as careful:
+                errors = _derivative_errors(careful, residual, jacobian, [u, *others])
         except Unsupported:
             return
         if errors[0] > 0.1 and min(errors[1:]) < 1e-4:
@@ -61,7 +63,7 @@ def require_unknown(ranks: Collective, u: Any, residual: Any, jacobian: Any, fus
 
 def _derivative_errors(ranks: Collective, residual: Any, jacobian: Any, tried: list) -> list[float]:
     """How far one diagonal entry of the Jacobian is from dF/dw on one cell, for each w tried."""
-    dofmap = residual.function_spaces[0].dofmap
+    dofmap = compat.spaces(residual)[0].dofmap
     node = dofmap.map()[:1, 0]  # empty on a rank with no cells
     entry = node * dofmap.bs
     vector, matrix = _on_first_cell(ranks, residual), _on_first_cell(ranks, jacobian)
@@ -71,6 +73,7 @@ def _derivative_errors(ranks: Collective, residual: Any, jacobian: Any, tried: l
         fem.assemble_vector(out, vector, compat.pack_constants(residual))
         return float(out[entry].sum())
 
+    ranks.any(False)  # as `guarded` asks
     A, diagonal = fem.assemble_matrix(matrix, constants=compat.pack_constants(jacobian)), 0.0
     for k in node:
         place = A.indptr[k] + np.flatnonzero(A.indices[A.indptr[k] : A.indptr[k + 1]] == k)

@@ -95,9 +95,7 @@ def test_a_damaged_source_on_one_rank_sends_all_to_stock(monkeypatch):
     if RANKS.rank == RANKS.size - 1:
         monkeypatch.setattr("dolfinx_aa.codegen.source._kernel_bodies", lambda _: "".index("}"))
     V = fem.functionspace(warped("triangle"), ("P", 1))
-    check_vector(
-        random_function(V) ** 2 * ufl.TestFunction(V) * dx, stock_because="could not be read"
-    )
+    check_vector(random_function(V) ** 2 * ufl.TestFunction(V) * dx, stock_because="ValueError")
 
 
 @pytest.fixture
