@@ -8,9 +8,11 @@ import atexit
 import os
 import pickle
 import queue
+import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -56,17 +58,22 @@ class Worker:
 
     def __init__(self) -> None:
         paths = os.pathsep.join([str(Path(__file__).parents[2]), *filter(None, sys.path)])
-        settings = {"DOLFINX_AA_CACHE_DIR": str(cache.directory()), "PYTHONPATH": paths}
+        settings = {"DOLFINX_AA_CACHE_DIR": str(cache.location()), "PYTHONPATH": paths}
         self._owner, self.submitted, self.finished = os.getpid(), 0, 0
-        self._process = subprocess.Popen(
-            [sys.executable, "-c", f"import {__name__} as module; module.work()"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.DEVNULL,
-            bufsize=0,
-            env=os.environ | settings | {"TMPDIR": str(cache.scratch())},
-            start_new_session=True,
-        )
+        self._folder = folder = tempfile.mkdtemp(prefix="dolfinx_aa-")
+        try:
+            self._process = subprocess.Popen(
+                [sys.executable, "-c", f"import {__name__} as module; module.work({folder!r})"],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                bufsize=0,
+                env=os.environ | settings | {"TMPDIR": folder},
+                start_new_session=True,
+            )
+        except OSError:
+            os.rmdir(folder)
+            raise
         assert self._process.stdin and self._process.stdout
         self._jobs, self._answers = self._process.stdin, self._process.stdout
         os.set_blocking(self._answers.fileno(), False)
@@ -74,7 +81,7 @@ class Worker:
 
     def submit(self, job: Callable[[], object]) -> None:
         """Add a picklable job."""
-        path = cache.scratch() / f"job-{self._process.pid}-{self.submitted}"
+        path = Path(self._folder, f"job-{self.submitted}")
         self.submitted += 1
         with suppress(OSError):  # a worker that has died counts as idle
             path.write_bytes(pickle.dumps(job))
@@ -90,15 +97,18 @@ class Worker:
     def stop(self) -> None:
         """End it and its compiler at once."""
         atexit.unregister(self.stop)
-        if os.getpid() == self._owner and self._process.poll() is None:
-            os.killpg(self._process.pid, signal.SIGTERM)
-            self._process.wait()
+        if os.getpid() == self._owner:
+            if self._process.poll() is None:
+                os.killpg(self._process.pid, signal.SIGTERM)
+                self._process.wait()
+            shutil.rmtree(self._folder, ignore_errors=True)
         self._jobs.close()
         self._answers.close()
 
 
-def work() -> None:
-    """The worker's own side."""
+def work(folder: str) -> None:
+    """The worker's own side. It removes its folder too, as the script may have been killed."""
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())  # so that temporary files are removed
     os.nice(10)
     paths: queue.SimpleQueue[bytes] = queue.SimpleQueue()

@@ -1,86 +1,109 @@
-"""The directory of compiled kernels: private to its user, and safe for concurrent jobs."""
+"""The folder of compiled kernels: private to its user, and safe for concurrent jobs."""
 
-import atexit
 import hashlib
 import itertools
 import os
-import shutil
 import tempfile
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 MOST_BYTES = 256e6
-"""Room for thousands of kernels. Beyond it, those used longest ago are removed."""
+"""Room for thousands of kernels. Beyond it, the entries used longest ago are removed."""
 
 _DIGEST_BYTES = 32
+_NAME_DIGITS = 40
+_BLOCK_BYTES = 4096  # what even the smallest file takes
+
+
+def name_of(*parts: str) -> str:
+    """The name, without a suffix, of the entry that these determine."""
+    text = "\0".join(parts).encode(errors="replace")
+    return hashlib.sha256(text).hexdigest()[:_NAME_DIGITS]
+
+
+def location() -> Path:
+    """Where the cache is to be. A relative path is fixed when it is first used."""
+    root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return _absolute(os.environ.get("DOLFINX_AA_CACHE_DIR") or os.path.join(root, "dolfinx_aa"))
 
 
 def directory() -> Path:
-    """The cache, or a temporary stand-in if it is not ours alone to write."""
-    root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    path = Path(os.environ.get("DOLFINX_AA_CACHE_DIR") or Path(root, "dolfinx_aa"))
+    """The cache, which is made if it is missing.
+
+    Raises:
+        OSError: It cannot be made. Or others could put code there for this user to load.
+    """
+    path = location()
+    path.mkdir(mode=0o700, parents=True, exist_ok=True)
+    status = path.stat()
+    if status.st_uid != os.getuid():
+        raise PermissionError("it belongs to another user")
+    if status.st_mode & 0o022:
+        raise PermissionError("others can write to it, until `chmod go-w` is run on it")
+    return path
+
+
+def trouble() -> str | None:
+    """Why nothing can be stored, if that is so."""
     try:
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        status = path.stat()
-    except OSError:
-        return scratch()
-    # Code is loaded from here, so nobody else may be able to put any there.
-    return path if status.st_uid == os.getuid() and not status.st_mode & 0o022 else scratch()
+        with tempfile.TemporaryFile(dir=directory()):
+            return None
+    except OSError as error:
+        return complaint(error)
 
 
-@cache
-def scratch() -> Path:
-    """A private directory that lasts as long as this process."""
-    path = tempfile.mkdtemp(prefix="dolfinx_aa-")
-    owner = os.getpid()  # a forked child must leave it
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(path, ignore_errors=True))
-    return Path(path)
+def complaint(error: OSError) -> str:
+    """The cause of a failure to store, and its remedy."""
+    return (
+        f"the cache folder {location()} cannot be used ({error.strerror or error}). "
+        "Set DOLFINX_AA_CACHE_DIR to a folder of your own"
+    )
 
 
-def find(name: str) -> Path | None:
+def find(name: str) -> bytes | None:
     """The entry of this name, if it is whole. Loading a truncated library would crash."""
     try:
-        path = directory() / name
-        content = path.read_bytes()
+        stored = (directory() / name).read_bytes()
     except OSError:
         return None
-    whole = hashlib.sha256(content[:-_DIGEST_BYTES]).digest() == content[-_DIGEST_BYTES:]
-    return path if whole else None
+    content, digest = stored[:-_DIGEST_BYTES], stored[-_DIGEST_BYTES:]
+    return content if hashlib.sha256(content).digest() == digest else None
 
 
-def store(name: str, content: bytes) -> Path:
-    """Write an entry in one atomic step, with its digest at the end, which loaders ignore."""
+def store(name: str, content: bytes, replaces: bool = False) -> Path:
+    """Write an entry in one atomic step, with its digest at the end, which loaders ignore.
+
+    One that is there already stays, unless this ``replaces`` it: over a network, replacing a
+    mapped file crashes its user.
+
+    Raises:
+        OSError: It cannot be written.
+    """
+    folder = directory()
+    prune(folder)
+    descriptor, temporary = tempfile.mkstemp(dir=folder, suffix=".part")
     try:
-        _prune(directory())
-        return _write(directory() / name, content)
-    except OSError:
-        return _write(scratch() / name, content)
+        with os.fdopen(descriptor, "wb") as file:
+            file.write(content + hashlib.sha256(content).digest())
+        if replaces or find(name) is None:
+            os.replace(temporary, folder / name)
+    finally:
+        Path(temporary).unlink(missing_ok=True)
+    return folder / name
 
 
-def read(path: Path) -> bytes:
-    """An entry's content, without its digest."""
-    return path.read_bytes()[:-_DIGEST_BYTES]
-
-
-def _prune(folder: Path) -> None:
+def prune(folder: Path) -> None:
     """Remove the entries used longest ago, beyond the size limit. Recent ones may be mapped."""
     with suppress(OSError):
-        entries = [(path.stat(), path) for path in folder.glob(40 * "[0-9a-f]" + ".so")]
+        entries = [(path.stat(), path) for path in folder.glob(_NAME_DIGITS * "[0-9a-f]" + ".*")]
         entries.sort(key=lambda entry: -max(entry[0].st_atime, entry[0].st_mtime))
-        sizes = itertools.accumulate(status.st_size for status, _ in entries)
+        sizes = itertools.accumulate(max(status.st_size, _BLOCK_BYTES) for status, _ in entries)
         for (_, path), size in zip(entries, sizes, strict=True):
             if size > MOST_BYTES:
                 path.unlink(missing_ok=True)
 
 
-def _write(path: Path, content: bytes) -> Path:
-    descriptor, temporary = tempfile.mkstemp(dir=path.parent, suffix=".part")
-    try:
-        with os.fdopen(descriptor, "wb") as file:
-            file.write(content + hashlib.sha256(content).digest())
-        if find(path.name) != path:  # over a network, replacing a mapped file crashes its user
-            os.replace(temporary, path)
-    finally:
-        Path(temporary).unlink(missing_ok=True)
-    return path
+@cache
+def _absolute(path: str) -> Path:
+    return Path(os.path.abspath(os.path.expanduser(path)))

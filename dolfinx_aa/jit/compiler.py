@@ -2,14 +2,9 @@
 
 import ctypes
 import hashlib
-import json
-import os
-import platform
-import re
-import shlex
-import subprocess
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache as memoise
 from functools import partial
 from pathlib import Path
@@ -17,20 +12,15 @@ from time import perf_counter
 from typing import NamedTuple
 
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.jit import Unsupported, cache, schedule
+from dolfinx_aa.jit import Unsupported, cache, schedule, toolchain
+from dolfinx_aa.jit.prebuilt import PACKAGE, compiler_command
+from dolfinx_aa.machine import processor
 
-_SOURCES = Path(__file__).parent
-
-# No fast-math: NaN and infinity must propagate, and it would switch off denormals on loading.
-_FLAGS = (
-    "-O2 -funroll-loops -fPIC -shared -w -fno-math-errno -ffp-contract=fast -fno-tree-vectorize"
-)
-_ATTEMPTS = ("-march=native -DUSE_LIBMVEC -lmvec", "-march=native", "-mcpu=native", "")
-_VECTOR_MATH = re.compile(r"\bv_(exp|log|sinh?|cosh?|tanh|pow|pow_uniform)\(")
 _REFUSAL = b"unsupported: "
 
 _loaded: dict[str, ctypes.CDLL] = {}
 _failed_commands: set[str] = set()
+_unusable_caches: set[Path] = set()
 _waits: list[float] = []
 
 
@@ -44,12 +34,17 @@ class _Build(NamedTuple):
 
 def has_failed() -> bool:
     """Whether the C compiler has been found unusable."""
-    return _command() in _failed_commands
+    return compiler_command() in _failed_commands
 
 
 def seconds_waited() -> float:
     """The time that this process has spent waiting for code to be generated and compiled."""
     return sum(_waits)
+
+
+def libraries_loaded() -> int:
+    """How many this process has taken from the cache or the compiler."""
+    return len(_loaded)
 
 
 def load(ranks: Collective, identity: str, generate: Callable[[], str]) -> ctypes.CDLL:
@@ -64,31 +59,30 @@ def load(ranks: Collective, identity: str, generate: Callable[[], str]) -> ctype
         Unsupported: On all ranks, if it cannot be generated, compiled or loaded on one.
         Deferred: On all ranks, if the running solve's schedule puts it off.
     """
-    command = _command()
-    parts = identity, command, _generator_digest(), processor()
-    name = hashlib.sha256("\0".join(parts).encode()).hexdigest()[:40] + ".so"
-    path = None if name in _loaded else cache.find(name)
-    missing = name not in _loaded and path is None
-    problem, is_compilers_fault = None, False
+    command = compiler_command()
+    version = ranks.first(_version(command) if ranks.rank == 0 else None) or ""
+    name = cache.name_of(identity, command, version, _generator_digest(), processor()) + ".so"
+    content = None if name in _loaded else cache.find(name)
+    missing = name not in _loaded and content is None
+    built, is_stored = _Build(content or b""), True
     if ranks.any(missing):
+        is_kept = not _warn_of_cache(ranks, cache.trouble())
         if waiting := schedule.active():
-            waiting.admit(name, missing, partial(_build_and_store, name, command, generate))
-        began, wanted = perf_counter(), _share(ranks, name if missing else None)
-        builder = missing and wanted.index(name) == ranks.rank
-        built = _share(ranks, _build(command, generate) if builder else None)
-        _waits.append(perf_counter() - began)
-        if waiting:
-            waiting.book_wait(_waits[-1])
-        if missing:
-            content, problem, is_compilers_fault = built[wanted.index(name)]
-            try:
-                path = None if problem else cache.store(name, content)
-            except OSError as error:
-                problem = f"the kernel cannot be stored ({error})"
-    if path is not None:
-        problem = _open(name, path)
+            job = partial(_build_and_store, name, command, generate) if is_kept else None
+            waiting.admit(name, missing, job)
+        new = _build_together(ranks, name if missing else None, command, generate)
+        built, complaint = new or built, None
+        try:
+            if new and not new.problem:
+                _store(name, command, new.content)
+        except OSError as error:
+            complaint, is_stored = cache.complaint(error), False
+        _warn_of_cache(ranks, complaint)
+    problem = built.problem
+    if not (problem or name in _loaded):
+        problem = _open(name, built.content, is_stored)
     if problem := ranks.first(problem):
-        if ranks.any(is_compilers_fault) and ranks.any(not has_failed()):
+        if ranks.any(built.is_compilers_fault) and ranks.any(not has_failed()):
             _failed_commands.add(command)
             ranks.warn(f"dolfinx_aa runs slowly: {problem}.", RuntimeWarning, once=True)
         raise Unsupported(problem)
@@ -109,26 +103,48 @@ def shortfalls(library: ctypes.CDLL) -> list[str]:
 
 
 @memoise
-def processor() -> str:
-    """What native code depends on: the instruction set and the C library."""
-    try:
-        with open("/proc/cpuinfo") as file:
-            lines = file.read(8192).split("\n\n")[0].splitlines()
-        model = [line for line in lines if line.startswith(("model", "flags", "Features", "CPU"))]
-    except OSError:
-        model = [platform.node()]
-    return " ".join([platform.machine(), *platform.libc_ver(), *model])
-
-
-@memoise
 def _generator_digest() -> str:
-    folders = _SOURCES, _SOURCES.with_name("codegen")
+    folders = PACKAGE / "jit", PACKAGE / "codegen"
     files = sorted(p for f in folders for p in f.iterdir() if p.suffix in (".py", ".h", ".c"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
-def _command() -> str:
-    return os.environ.get("DOLFINX_AA_CC") or os.environ.get("CC") or "cc"
+def _version(command: str) -> str:
+    """A node with no compiler takes that of the last build, and so finds what was built for it."""
+    return toolchain.version(command) or (cache.find(_version_entry(command)) or b"").decode()
+
+
+def _version_entry(command: str) -> str:
+    return cache.name_of(command, processor()) + ".version"
+
+
+def _store(name: str, command: str, content: bytes) -> None:
+    cache.store(name, content)
+    if version := toolchain.version(command):
+        with suppress(OSError):
+            cache.store(_version_entry(command), version.encode(), replaces=True)
+
+
+def _warn_of_cache(ranks: Collective, complaint: str | None) -> bool:
+    """Say once that the cache cannot be used, if some rank has a complaint. Whether one has."""
+    complaint = ranks.first(complaint)
+    if complaint and ranks.any(cache.location() not in _unusable_caches):
+        _unusable_caches.add(cache.location())
+        ranks.warn(f"dolfinx_aa keeps no compiled code: {complaint}.", RuntimeWarning, once=True)
+    return bool(complaint)
+
+
+def _build_together(
+    ranks: Collective, name: str | None, command: str, generate: Callable[[], str]
+) -> _Build | None:
+    """The first rank that lacks a name builds it for all that do."""
+    began, wanted = perf_counter(), _share(ranks, name)
+    is_builder = name is not None and wanted.index(name) == ranks.rank
+    built = _share(ranks, _build(command, generate) if is_builder else None)
+    _waits.append(perf_counter() - began)
+    if waiting := schedule.active():
+        waiting.book_wait(_waits[-1])
+    return None if name is None else built[wanted.index(name)]
 
 
 def _share(ranks: Collective, value: object) -> list:
@@ -137,56 +153,35 @@ def _share(ranks: Collective, value: object) -> list:
 
 def _build(command: str, generate: Callable[[], str]) -> _Build:
     try:
-        source = generate()
-    except Unsupported as refusal:  # kept, since finding this out again can take a second
+        toolchain.best_target(command)  # with no compiler, generating would be wasted
+        return _Build(toolchain.build(command, generate()))
+    except Unsupported as refusal:  # kept, since finding this out again can take seconds
         return _Build(_REFUSAL + str(refusal).encode())
+    except toolchain.CompilerError as error:
+        return _Build(problem=str(error), is_compilers_fault=True)
     except Exception as error:  # only this rank is here, and the others wait for its answer
         return _Build(problem=f"its code could not be generated ({error!r})")
-    try:
-        return _Build(_compile(command, source))
-    except (OSError, ValueError, subprocess.SubprocessError) as error:
-        problem = f"no usable C compiler ({error}); set CC to GCC or Clang"
-        return _Build(problem=problem, is_compilers_fault=True)
 
 
 def _build_and_store(name: str, command: str, generate: Callable[[], str]) -> None:
     if cache.find(name) is None:  # another job may have been quicker
         build = _build(command, generate)
         if build.problem is None:
-            cache.store(name, build.content)
+            _store(name, command, build.content)
 
 
-def _compile(command: str, source: str) -> bytes:
-    with tempfile.TemporaryDirectory() as folder:
-        c_file, library = Path(folder, "kernel.c"), Path(folder, "kernel.so")
-        text = (_SOURCES / "simd.h").read_text() + source
-        text += f"\nconst int64_t wants_vector_math = {int(bool(_VECTOR_MATH.search(source)))};\n"
-        errors: list[str] = []
-        for attempt in _ATTEMPTS:
-            # The library carries the reason for a step down, so that a cached one still gives it.
-            refusal = json.dumps("" if attempt else f"-march=native failed: {errors[1]}")
-            c_file.write_text(f"{text}const char* native_refusal = {refusal};\n", encoding="utf-8")
-            arguments = [*_FLAGS.split(), str(c_file), "-o", str(library), *attempt.split(), "-lm"]
-            run = subprocess.run(
-                [*shlex.split(command), *arguments], capture_output=True, text=True, timeout=300
-            )
-            if run.returncode == 0:
-                return library.read_bytes()
-            errors.append(_first_error(run.stderr))
-    raise subprocess.SubprocessError(f"{command} failed: {errors[-1]}")
-
-
-def _first_error(output: str) -> str:
-    found = re.search(r"error: (.*)", output)
-    return re.sub(r"[^ -~]+", " ", found[1] if found else output).strip()[:200]
-
-
-def _open(name: str, path: Path) -> str | None:
+def _open(name: str, content: bytes, is_stored: bool) -> str | None:
+    if content.startswith(_REFUSAL):
+        return content.removeprefix(_REFUSAL).decode()
     try:
-        content = cache.read(path)
-        if content.startswith(_REFUSAL):
-            return content.removeprefix(_REFUSAL).decode()
-        _loaded[name] = ctypes.CDLL(str(path))
+        if is_stored:
+            _loaded[name] = ctypes.CDLL(str(cache.location() / name))
+            return None
+        with tempfile.TemporaryDirectory(
+            prefix="dolfinx_aa-", ignore_cleanup_errors=True
+        ) as folder:
+            Path(folder, name).write_bytes(content)
+            _loaded[name] = ctypes.CDLL(str(Path(folder, name)))
     except OSError as error:
         return f"the compiled kernel cannot be loaded ({error})"
     return None

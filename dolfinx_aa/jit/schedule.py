@@ -3,18 +3,22 @@
 A library that is not in the cache is refused as `Deferred`, so the solve goes on without it. It is
 built in the background where a core is free, and else once the solves have cost several times as
 much, one after another. The solver then asks for it again, between two solves and on all ranks
-together. The clock decides only when to compile: what is in the cache is loaded by counted work.
+together. What an earlier run has gone without is built at once, since a script that is run twice
+will be run again. The clock decides only when to compile: what is in the cache is loaded by
+counted work.
 """
 
-import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.explanation import WAITING
-from dolfinx_aa.jit import Deferred
+from dolfinx_aa.jit import Deferred, backlog, cache
+from dolfinx_aa.machine import free_bytes
+from dolfinx_aa.machine import free_cores as _free_cores
 from dolfinx_aa.tuning.compilation import Compilation
 
 if TYPE_CHECKING:
@@ -22,7 +26,10 @@ if TYPE_CHECKING:
 
 _active: ContextVar["Schedule | None"] = ContextVar("schedule", default=None)
 _at_once: ContextVar[bool] = ContextVar("compiling at once", default=False)
-_MOST_COMPILERS = 3  # at once, which builds a usual solver's libraries in two or three rounds
+_MOST_COMPILERS = 3  # at once, which builds a usual solver's libraries in one round
+_COMPILER_BYTES = 400e6  # a worker with its compiler, on a large kernel
+
+Job = Callable[[], object]
 
 
 class _Process:
@@ -36,21 +43,31 @@ class _Process:
 
 
 class Schedule:
-    """The libraries that one solver is waiting for. Construction is collective.
+    """The libraries that one solver is waiting for.
+
+    Args:
+        ranks: The solver's.
+        tuning: The thresholds.
+        is_immediate: Whether to wait for the compiler.
+        problem: Text by which a later run can know the same problem, if there is any.
 
     Attributes:
         refusals: How many times one has been put off.
         may_load: Whether the solver has enough work even to load what is in the cache.
     """
 
-    def __init__(self, ranks: Collective, tuning: Compilation, is_immediate: bool) -> None:
+    def __init__(
+        self, ranks: Collective, tuning: Compilation, is_immediate: bool, problem: str = ""
+    ) -> None:
         self._ranks = ranks
         self._tuning = tuning
         self._is_immediate = is_immediate or _at_once.get()
         self.may_load = self._is_immediate
         self.refusals = 0
-        self._free_cores = 0 if self._is_immediate else min(_free_cores(ranks), _MOST_COMPILERS)
-        self._pending: dict[str, Callable[[], object]] = {}
+        self._problem = problem
+        self._compilers: int | None = None  # that may run in the background
+        self._pending: dict[str, Job | None] = {}
+        self._records: dict[str, Path | None] = {}  # in the backlog
         self._is_due = False
         self._has_solved = False
         self._step_seconds = 0.0  # counted, as are the next two
@@ -104,6 +121,8 @@ class Schedule:
             self.may_load = self._is_due = self._spent_seconds > self._tuning.load_after
         elif self._pending:
             _Process.seconds += seconds
+            if self._ranks.rank == 0:
+                backlog.add(map(self._records.get, (self._problem, *self._pending)), seconds)
             self._submit()
             self._release_if_due()
 
@@ -149,25 +168,47 @@ class Schedule:
         self._since_loaded = 0.0
         return True
 
-    def admit(self, name: str, is_missing: bool, build: Callable[[], object]) -> None:
-        """Raise `Deferred` on all ranks unless this library may be built now."""
-        if not self._is_immediate and self._ranks.any(is_missing and name not in _Process.released):
-            self._pending[name] = build
-            self.refusals += 1
-            self._submit()
-            raise Deferred(f"it is {WAITING}")
+    def admit(self, name: str, is_missing: bool, build: Job | None) -> None:
+        """Raise `Deferred` on all ranks unless this library may be built now.
+
+        Args:
+            name: Its name in the cache.
+            is_missing: Whether this rank lacks it.
+            build: Puts it in the cache, for another process to run. None if that cannot be done.
+        """
+        ranks = self._ranks
+        if self._is_immediate or not ranks.any(is_missing and name not in _Process.released):
+            return
+        if ranks.any(ranks.rank == 0 and self._is_overdue(name)):
+            return
+        if self._compilers is None:
+            room = free_bytes() / _COMPILER_BYTES
+            self._compilers = int(min(_free_cores(ranks), room, _MOST_COMPILERS))
+        self._pending[name] = build
+        self.refusals += 1
+        self._submit()
+        raise Deferred(f"it is {WAITING}")
+
+    def _is_overdue(self, name: str) -> bool:
+        """The problem counts too, since some libraries are asked for only once others are there."""
+        self._records[name] = backlog.record_of(name)
+        if self._problem:
+            self._records[self._problem] = backlog.record_of(cache.name_of(self._problem))
+        records = map(self._records.get, (self._problem, name))
+        return max(map(backlog.earlier_seconds, records)) > self._tuning.rerun_after
 
     def _submit(self) -> None:
         is_worth_it = _Process.seconds + self._expected_seconds > self._tuning.background_after
-        if not (is_worth_it and self._free_cores and self._ranks.rank == 0):
+        if not (is_worth_it and self._compilers and self._ranks.rank == 0):
             return
         from dolfinx_aa.jit.background import Workers
 
         with suppress(OSError):
-            for name in [name for name in self._pending if name not in _Process.submitted]:
-                _Process.workers = _Process.workers or Workers(self._free_cores)
-                _Process.workers.submit(self._pending[name])
-                _Process.submitted.add(name)
+            for name, build in self._pending.items():
+                if build is not None and name not in _Process.submitted:
+                    _Process.workers = _Process.workers or Workers(self._compilers)
+                    _Process.workers.submit(build)
+                    _Process.submitted.add(name)
 
 
 @contextmanager
@@ -189,8 +230,3 @@ def _libraries_worth_building(tuning: Compilation) -> int:
     """How many more may be built in the foreground. One that was quick leaves room for the next."""
     builds = _Process.seconds / tuning.foreground_after - _Process.waited / tuning.usual_build
     return max(int(builds), 0)
-
-
-def _free_cores(ranks: Collective) -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max((cores or 1) - ranks.on_this_node(), 0)

@@ -1,12 +1,11 @@
 """LU for matrices that can be numbered into a narrow band: 1D meshes, and small 2D ones."""
 
-import ctypes
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from dolfinx_aa.jit.native import Native, address
+from dolfinx_aa.jit.native import Native, pointer
 from dolfinx_aa.linalg.factor import NULL_PIVOT
 from dolfinx_aa.linalg.fronts import KEPT_PLANS
 from dolfinx_aa.linalg.ordering import inverse, petsc_ordering
@@ -107,7 +106,7 @@ class BandedLU:
 
     def factorise(self, values: np.ndarray) -> bool:
         """Factor the matrix with these CSR entries. False if it is singular or not finite."""
-        self._factorise(ctypes.c_void_p(address(values)))
+        self._factorise(pointer(values))
         return not self.status[0]
 
     def factorising(self, values: np.ndarray) -> list[int]:

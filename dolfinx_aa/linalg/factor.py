@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_aa.jit.native import Native, address
+from dolfinx_aa.jit.native import Native, pointer
 from dolfinx_aa.linalg.fronts import Fronts, Pattern, planned
 from dolfinx_aa.linalg.pairs import Pairs
 from dolfinx_aa.linalg.sharing import ALONE, Sharing
@@ -66,12 +66,12 @@ class SparseLU:
         fronts, self._matrix = sharing.with_room(_PLAN_BYTES * len(values), plan)
         self.fronts, self._sharing, self._ranks = fronts, sharing, sharing.ranks
         self._unknowns = self._ranks.total(len(fronts.order))
-        # Addresses are taken once: on a small matrix that takes as long as a solve.
+        # Pointers are made once: on a small matrix that takes as long as a solve.
         arrays = fronts.first, fronts.starts, fronts.borders
-        self._plan = len(fronts.parent), *map(address, arrays), sharing.address
+        self._plan = len(fronts.parent), *map(pointer, arrays), sharing.address
         self._x, matrix = np.empty(len(fronts.order)), self._matrix
         self._units = (
-            *map(address, (self._x, fronts.order, matrix.row_scales, matrix.column_scales)),
+            *map(pointer, (self._x, fronts.order, matrix.row_scales, matrix.column_scales)),
         )
         # Drawn from the end, so that the shared entries are the same on all ranks.
         self._probe = np.random.default_rng(0).uniform(-0.5, 1.5, len(fronts.order))[::-1]
@@ -80,9 +80,8 @@ class SparseLU:
 
     def release(self) -> None:
         """Give up the factor and keep the plan."""
-        self._arrays: list[np.ndarray] = []
-        self._factor: tuple[int, ...] = ()
-        self._work: tuple[int, ...] = ()
+        self._factor: tuple[Any, ...] = ()
+        self._work: tuple[Any, ...] = ()
         self._kind: tuple[Any, bool] | None = None
 
     def factorise(self, kernels: Native, precision: Any, values: np.ndarray) -> float:
@@ -100,7 +99,7 @@ class SparseLU:
             return math.inf
         self._allocate(precision)
         null = np.array([NULL_PIVOT * self._unknowns * eps if precision is np.float64 else 0.0])
-        matrix = fronts.parent, *self._matrix.addresses, null, int(self.is_symmetric)
+        matrix = fronts.parent, *self._matrix.pointers, null, int(self.is_symmetric)
         dropped = np.empty(size, bool)
         kernels("factorise", *self._plan, *matrix, *self._work, *self._factor[:3], dropped)
         self.dropped = np.flatnonzero(dropped)
@@ -155,10 +154,9 @@ class SparseLU:
             np.dtype(precision).itemsize * sum(counts),
             lambda: [np.zeros(count + _PADDING, precision) for count in counts],
         )
-        self._arrays = [*np.empty((3, len(self._x)), np.int32), *numbers]
-        addresses = tuple(map(address, self._arrays))
-        own, inverses, *sides = addresses[5:]
-        self._work, self._factor = addresses[:5], (inverses, sides[0], sides[-1], own)
+        pointers = tuple(map(pointer, [*np.empty((3, len(self._x)), np.int32), *numbers]))
+        own, inverses, *sides = pointers[5:]
+        self._work, self._factor = pointers[:5], (inverses, sides[0], sides[-1], own)
         self._kind = kind
 
     def _substitute(self, x: np.ndarray) -> np.ndarray:

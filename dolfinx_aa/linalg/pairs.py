@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dolfinx_aa.jit.native import Native, address
+from dolfinx_aa.jit.native import Native, pointer
 from dolfinx_aa.linalg.fronts import Pattern
 from dolfinx_aa.linalg.ordering import blank
 from dolfinx_aa.linalg.sharing import ALONE, Sharing
@@ -21,7 +21,7 @@ class Pairs:
         sharing: The ranks that hold the matrix.
 
     Attributes:
-        addresses: Of three arrays: where each j's pairs begin, the i of each pair, and the pairs.
+        pointers: To three arrays: where each j's pairs begin, the i of each pair, and the pairs.
         row_scales: What `load` multiplied the rows by.
         column_scales: The same for the columns.
     """
@@ -41,8 +41,7 @@ class Pairs:
         first, rows = np.empty(size + 1, np.int32), np.empty(entries + size, np.int32)
         native("place", size, *ends, *by_list, blank(size), first, rows, targets)
         pairs = np.empty(2 * int(first[-1]) + 1)[1:]
-        self._arrays: list[np.ndarray] = [first, rows[: first[-1]].copy(), pairs]
-        self.addresses = tuple(map(address, self._arrays))
+        self.pointers = pointer(first), pointer(rows[: first[-1]].copy()), pointer(pairs)
         self._scales, self._limits = np.ones((4, size)), np.array([0.0, SMALL_DIAGONAL])
         self.row_scales, self.column_scales = self._scales[:2]
 
@@ -57,12 +56,12 @@ class Pairs:
             self._limits[0] = rounding
         entries = len(values), self._targets, values, values.itemsize
         sizes = self._size, self._own, self._sharing.address
-        self._native("load", *sizes, *self.addresses, self._scales, self._limits, *entries)
+        self._native("load", *sizes, *self.pointers, self._scales, self._limits, *entries)
         return bool(self._limits[0] >= 0)
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """The product of the scaled matrix with x. Shared entries are left to be summed."""
         product = np.zeros(self._size)
         lists = self._own if self._sharing.ranks.rank else self._size
-        self._native("multiply", lists, *self.addresses, x, product)
+        self._native("multiply", lists, *self.pointers, x, product)
         return product

@@ -1,5 +1,5 @@
 /* Newton's plain steps on one rank, as strategies/newton.py takes them. It follows band.c.
-   batch.py reads the three structs below, and fills them by the names of their fields. */
+   batch.py fills the structs below by the names of their fields. */
 typedef int64_t word;
 typedef struct { void (*function)(); word a[15]; } Call;
 typedef struct { double* values; word size; } Block;

@@ -1,6 +1,5 @@
 """Sets up batch.c's loop for a problem, and calls it."""
 
-import ctypes
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict
@@ -12,7 +11,7 @@ import numpy as np
 from dolfinx_aa import compat
 from dolfinx_aa.codegen.positions import Recipe
 from dolfinx_aa.jit import Unsupported
-from dolfinx_aa.jit.native import Native, filled, struct_type, words
+from dolfinx_aa.jit.native import Native, words
 from dolfinx_aa.linalg.band import BandedLU
 from dolfinx_aa.linear.banded import SOURCES
 from dolfinx_aa.linear.base import LinearSolver
@@ -23,7 +22,6 @@ from dolfinx_aa.problem.constraints import Iterate
 from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.result import Reason
 
-_SOURCE = SOURCES[-1]
 _CALL_WORDS = 16
 _REASONS = None, Reason.CONVERGED_RESIDUAL, Reason.CONVERGED_INCREMENT
 
@@ -118,8 +116,9 @@ class Loop:
             "norms": np.zeros(problem.tuning.newton.batch_steps + 1),
             "field_norms": np.zeros((layout.count, 4)),
         }
-        self._problem = filled(
-            struct_type(_SOURCE, "Problem"),
+        self._native = Native(problem.ranks, *SOURCES)
+        self._problem = self._native.struct(
+            "Problem",
             size=layout.size,
             fields=layout.count,
             blocks=len(assembly.unknowns),
@@ -131,10 +130,9 @@ class Loop:
             ones=len(jacobian.ones),
             **self._arrays,
         )
-        self._outcome = struct_type(_SOURCE, "Outcome")()
+        self._outcome = self._native.struct("Outcome")
         self._settings: tuple[Any, ...] = ()
-        self._native = Native(problem.ranks, *SOURCES)
-        self._measure = self._native.bound("measure_fields", ctypes.addressof(self._problem))
+        self._measure = self._native.bound("measure_fields", self._problem)
 
     def suits(self, problem: Problem, band: BandedLU | None) -> bool:
         """Whether all that it has the address of is still in use."""
@@ -175,15 +173,15 @@ class Loop:
         if settings == self._settings:
             return
         self._settings = settings
-        self._request = filled(
-            struct_type(_SOURCE, "Request"),
+        self._request = self._native.struct(
+            "Request",
             max_it=max_it,
             full_step_below=request.full_step_below,
             longest_step=request.longest_step,
             **asdict(request.tolerances),
         )
         structs = self._problem, self._request, self._outcome
-        self._follow = self._native.bound("follow_newton", *map(ctypes.addressof, structs))
+        self._follow = self._native.bound("follow_newton", *structs)
 
     def _state(self, incoming: np.ndarray, reason: Reason) -> State:
         arrays, outcome, history = self._arrays, self._outcome, self.residual_norms

@@ -72,7 +72,9 @@ class NonlinearSolver:
             with ranks.deferring_interrupts(), np.errstate(all="ignore"):
                 if is_new:
                     self.destroy()
-                    self._schedule = Schedule(ranks, self._tuning.compilation, options.reproducible)
+                    self._schedule = Schedule(
+                        ranks, self._tuning.compilation, options.reproducible, _signature(callbacks)
+                    )
                 with self._schedule:
                     problem, memory = self._prepare(ranks, callbacks, options, petsc_options)
                     self._identity = identity
@@ -232,6 +234,14 @@ def _identity(callbacks: Callbacks, options: Options) -> list[Any]:
         for row in forms.jacobian or ():
             identity += row
     return identity
+
+
+def _signature(callbacks: Callbacks) -> str:
+    """What tells this problem's forms from others in any run: FFCx's names for their modules."""
+    forms = callbacks.forms.residual if callbacks.forms else []
+    return " ".join(
+        getattr(getattr(form, "module", None), "__name__", "") for form in forms
+    ).strip()
 
 
 def _layout(

@@ -16,7 +16,9 @@ class Compilation:
     """Between two loads of libraries, while others are still compiling."""
     foreground_after: float = 3.0
     """With no core free, these allow one usual build, so a run loses at most a fifth."""
+    rerun_after: float = 0.1
+    """In earlier runs, without some library, after which a run builds all that it lacks at once."""
     usual_build: float = 0.7
     """What that takes."""
-    usual_libraries: int = 4
+    usual_libraries: int = 3
     """Those of a solver. One solve that would allow them all waits for them."""

@@ -7,6 +7,7 @@ import zipfile
 
 import pytest
 
+from dolfinx_aa.jit import prebuilt
 from support.commands import ROOT, last_number, python, with_newton
 
 EXAMPLES = ["nonlinear_diffusion.py", "cahn_hilliard.py"]
@@ -107,7 +108,7 @@ def test_an_installed_copy_takes_the_fused_path(source, tmp_path):
             names = wheel.namelist()
             metadata = wheel.read(next(n for n in names if n.endswith("METADATA"))).decode()
         assert "dolfinx_aa/py.typed" in names and all(n.startswith("dolfinx_aa") for n in names)
-        assert re.findall(r"Requires-Dist: (\w+)\n", metadata) == ["numpy", "pycparser"]
+        assert re.findall(r"Requires-Dist: (\w+)\n", metadata) == ["cffi", "numpy", "pycparser"]
     target = tmp_path / "site"
     python(
         "-m", "pip", "install", "--no-deps", "--no-build-isolation", "--target", target, requirement
@@ -117,3 +118,4 @@ def test_an_installed_copy_takes_the_fused_path(source, tmp_path):
         "-c", script, folder=tmp_path, path=target, DOLFINX_AA_CACHE_DIR=str(tmp_path / "cache")
     )
     assert "residual: fused" in run.stdout and str(target) in run.stdout
+    assert len(list(target.glob("dolfinx_aa/jit/built/*.so"))) >= len(prebuilt.LIBRARIES)

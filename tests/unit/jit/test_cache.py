@@ -44,7 +44,7 @@ def test_compiles_once_for_each_processor_into_a_private_directory(tmp_path):
 @pytest.mark.parametrize("kept", [0, 100, -1])
 def test_a_truncated_entry_is_rebuilt(tmp_path, kept):
     run(tmp_path)
-    (entry,) = tmp_path.iterdir()
+    (entry,) = tmp_path.glob("*.so")
     entry.write_bytes(entry.read_bytes()[:kept])
     assert [run(tmp_path), run(tmp_path)] == [["compiled", "42"], ["42"]]
 
@@ -52,7 +52,7 @@ def test_a_truncated_entry_is_rebuilt(tmp_path, kept):
 def test_concurrent_jobs_leave_one_whole_entry(tmp_path):
     jobs = [start(tmp_path) for _ in range(4)]
     assert [job.communicate()[0].split()[-1] for job in jobs] == ["42"] * 4
-    assert len(list(tmp_path.iterdir())) == 1
+    assert sorted(path.suffix for path in tmp_path.iterdir()) == [".so", ".version"]
     assert run(tmp_path) == ["42"]
 
 
@@ -73,10 +73,10 @@ def test_a_cache_that_others_can_write_is_not_trusted(tmp_path):
 
 def test_beyond_its_size_the_cache_drops_what_was_used_longest_ago(tmp_path, monkeypatch):
     monkeypatch.setenv("DOLFINX_AA_CACHE_DIR", str(tmp_path))
-    monkeypatch.setattr(cache, "MOST_BYTES", 2500)
-    (tmp_path / "not ours.so").write_bytes(bytes(5000))
+    monkeypatch.setattr(cache, "MOST_BYTES", 12500)
+    (tmp_path / "not ours.so").write_bytes(bytes(50000))
     names = {letter: 40 * letter + ".so" for letter in "abcd"}
     for letter, (used, written) in {"a": (400, 100), "b": (200, 200), "c": (300, 300)}.items():
-        os.utime(cache.store(names[letter], bytes(1000)), (used, written))
-    cache.store(names["d"], bytes(1000))
+        os.utime(cache.store(names[letter], bytes(5000)), (used, written))
+    cache.store(names["d"], bytes(5000))
     assert {path.name[0] for path in tmp_path.iterdir()} == {"a", "c", "d", "n"}

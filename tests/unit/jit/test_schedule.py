@@ -71,7 +71,7 @@ def run(cache, cores=2, background=NEVER, foreground=NEVER, seconds=90, launcher
 @needs_two_cores
 def test_a_short_run_compiles_nothing(tmp_path):
     evaluators, worker = run(tmp_path, seconds=0.5)
-    assert set(evaluators) == {"stock"} and worker is None and not list(tmp_path.iterdir())
+    assert set(evaluators) == {"stock"} and worker is None and not list(tmp_path.glob("*.so"))
 
 
 @needs_two_cores

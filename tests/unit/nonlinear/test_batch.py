@@ -1,13 +1,14 @@
 """The loop in C, against the script's test in Python."""
 
-import ctypes
 from dataclasses import asdict, replace
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from dolfinx_aa.jit.native import filled, struct_type
+from dolfinx_aa.collective import Collective
+from dolfinx_aa.jit.native import Native
+from dolfinx_aa.linear.banded import SOURCES
 from dolfinx_aa.nonlinear import batch
 from dolfinx_aa.nonlinear.checks.tolerances import Tolerances
 from dolfinx_aa.trace import Phase
@@ -39,13 +40,12 @@ def test_c_stops_where_python_does(tolerances, x):
 
 
 def test_a_struct_takes_its_fields_by_name_and_no_others():
-    kind = struct_type("nonlinear/batch.c", "Request")
+    native = Native(Collective(None), *SOURCES)
     values = {"longest_step": 2.5, "full_step_below": 1.0, "max_it": 7, **asdict(Tolerances())}
-    request = filled(kind, **values)
+    request = native.struct("Request", **values)
     assert (request.max_it, request.longest_step) == (7, 2.5)
-    assert ctypes.sizeof(request) == 8 * len(values)
     with pytest.raises(TypeError, match="misspelt"):
-        filled(kind, misspelt=1, **values)
+        native.struct("Request", misspelt=1, **values)
     del values["max_it"]
     with pytest.raises(TypeError, match="max_it"):
-        filled(kind, **values)
+        native.struct("Request", **values)
