@@ -7,10 +7,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_aa import libpetsc
+from dolfinx_aa.collective import Collective
 from dolfinx_aa.linalg.fronts import Pattern
 from dolfinx_aa.linear.base import Breakdown
-from dolfinx_aa.problem.constraints import NO_CONSTRAINTS
-from dolfinx_aa.problem.problem import Problem
+from dolfinx_aa.problem.constraints import NO_CONSTRAINTS, Constraints
 
 
 class Entries:
@@ -25,17 +25,20 @@ class Entries:
         """Give the pattern again at the next reading."""
         self._identity = None
 
-    def read(self, problem: Problem, matrix: Any) -> tuple[np.ndarray, Pattern | None]:
+    def read(
+        self, ranks: Collective, matrix: Any, constraints: Constraints = NO_CONSTRAINTS
+    ) -> tuple[np.ndarray, Pattern | None]:
         """The values, on one rank not a copy; and the pattern unless it is that of the last."""
         kind, pattern = matrix.getType(), None
-        if kind not in ("seqaij", "mpiaij") or problem.callbacks.has_null_space():
+        if kind not in ("seqaij", "mpiaij") or matrix.getNullSpace().handle:
             raise Breakdown
         blocks = [libpetsc.Handle(matrix.handle)]
         if kind == "mpiaij":  # the owned columns, and the others
             found = libpetsc.get("MatMPIAIJGetSeqAIJ", matrix, *[libpetsc.Handle] * 3)
             blocks = [libpetsc.Handle(block) for block in found[:2]]
         getters = "PetscObjectGetId", "MatGetNonzeroState"
-        if self._has_changed(problem, [libpetsc.get(g, matrix, ctypes.c_int64) for g in getters]):
+        identity = [libpetsc.get(getter, matrix, ctypes.c_int64) for getter in getters]
+        if ranks.any(self._has_changed(identity, constraints)):
             starts, columns, _ = matrix.getValuesCSR()
             begin, end = matrix.getOwnershipRange()
             rows = np.repeat(np.arange(begin, end, dtype=np.int32), np.diff(starts))
@@ -44,20 +47,16 @@ class Entries:
                 owned = (begin <= columns) & (columns < end)
                 rows, columns = (np.append(a[owned], a[~owned]) for a in (rows, columns))
                 self._counts = [int(owned.sum()), int((~owned).sum())]
-            pattern = _pattern(problem, rows, columns)
+            is_free = constraints.free_mask(end - begin)
+            pattern = Pattern(rows, columns.astype(np.int32, copy=False), is_free)
         parts = list(map(_stored_values, blocks, self._counts))
         return np.concatenate(parts) if parts[1:] else parts[0], pattern
 
-    def _has_changed(self, problem: Problem, identity: object) -> bool:
-        same = identity == self._identity and problem.constraints.has_rows_of(self._constraints)
+    def _has_changed(self, identity: object, constraints: Constraints) -> bool:
+        same = identity == self._identity and constraints.has_rows_of(self._constraints)
         self._identity = identity
-        self._constraints = problem.constraints
-        return problem.ranks.any(not same)
-
-
-def _pattern(problem: Problem, rows: np.ndarray, columns: np.ndarray) -> Pattern:
-    is_free = problem.constraints.free_mask(problem.layout.size)
-    return Pattern(rows, columns.astype(np.int32, copy=False), is_free)
+        self._constraints = constraints
+        return not same
 
 
 def _stored_values(block: Any, count: int) -> np.ndarray:
