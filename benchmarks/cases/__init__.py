@@ -114,6 +114,7 @@ class Case:
         memory: The functions that ``after_step`` changes.
         control: Chooses the steps, starting from ``dt``.
         time: The end of the step that is being taken.
+        bounds: Functions below and above the unknown, for a script with a SNES.
     """
 
     u: Any
@@ -141,6 +142,7 @@ class Case:
     memory: list[Any] = field(default_factory=list)
     control: StepControl | None = None
     time: float = 0.0
+    bounds: tuple[Any, Any] | None = None
 
     @property
     def functions(self) -> list[Any]:

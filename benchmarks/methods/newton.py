@@ -31,6 +31,8 @@ def snes_problem(case: Case, problem_class: Any, **keywords: Any) -> Any:
     )
     if script.has_rigid_modes:
         problem.A.setNearNullSpace(_rigid_modes(case))
+    if case.bounds:
+        problem.solver.setVariableBounds(*(bound.x.petsc_vec for bound in case.bounds))
     if (update := case.before_residual) is not None:
         _, (residual, arguments, named) = problem.solver.getFunction()
 

@@ -11,11 +11,11 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ..cases import Case, parts_of
+from ..cases import Case, Script, parts_of
 from ..methods import LU, Settings, Stepper, Work, krylov
 from ..methods.newton import NATIVE, newton
 from ..methods.petsc import forget_options
-from ..methods.script import polished
+from ..methods.script import polished, script
 from .clock import Clock
 from .progress import progress
 from .stopwatch import Stopwatch
@@ -130,6 +130,9 @@ def warm_up(case: Case, method: Method, settings: Settings | None = None, steps:
 
 def tight_newton(case: Case, label: str | None = None) -> Run:
     """Stock Newton, with the increment taken to rounding error."""
+    if case.script and case.bounds:  # plain Newton steps would leave them
+        tighter = Script(case.script.options | {"snes_rtol": 1e-12, "snes_atol": 1e-12})
+        return march(replace(case, script=tighter), script, label=label)
     if case.script:
         return march(case, polished, label=label)
     is_3d = case.mesh.topology.dim == 3 and not case.is_saddle_point
