@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from dolfinx_aa import compat
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.problem.callbacks import read
 from dolfinx_aa.result import Result
@@ -104,7 +105,7 @@ def _assembled(form: Any, u: Any, compiler: Compiler) -> np.ndarray:
             return np.zeros_like(u.x.array)
     if not isinstance(form, fem.Form) or form.rank != 1:
         raise TypeError("b must be a linear form, such as ufl.derivative(cost, u).")
-    if form.function_spaces[0] != u.function_space._cpp_object:
+    if compat.spaces(form)[0] != u.function_space._cpp_object:
         raise ValueError("b's test function is not in the unknown's space.")
     vector = fem.assemble_vector(form)
     vector.scatter_reverse(la.InsertMode.add)

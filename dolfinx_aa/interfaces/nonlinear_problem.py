@@ -78,14 +78,14 @@ class NonlinearProblem(StockProblem):
     @property
     def A(self) -> Any:
         """The Jacobian matrix. After a solve it holds the Jacobian at the answer."""
-        self._context._solver.late_jacobian.hand_out()
+        self._hand_out()
         return self._A
 
     @property
     def P_mat(self) -> Any:
         """The preconditioner's matrix, if there is one. After a solve it is at the answer."""
         if self._P_mat is not None:
-            self._context._solver.late_jacobian.hand_out()
+            self._hand_out()
         return self._P_mat
 
     def solve(self) -> Any:
@@ -134,6 +134,11 @@ class NonlinearProblem(StockProblem):
             values = self._context._solver.solve_transposed(rhs)
         functions = adjoint.as_functions(values, unknowns)
         return functions if is_blocked else functions[0]
+
+    def _hand_out(self) -> None:
+        """A subclass may have skipped the constructor, as dolfinx_mpc's does."""
+        if (context := getattr(self, "_context", None)) is not None:
+            context._solver.late_jacobian.hand_out()
 
     def _take_over(self) -> None:
         snes, context = self._snes, self._context
