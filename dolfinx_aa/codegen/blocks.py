@@ -6,12 +6,13 @@ from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
-from pycparser import c_ast
 
-from dolfinx_aa.codegen.exact import relax
 from dolfinx_aa.codegen.graph import Graph
+from dolfinx_aa.codegen.indices import Irregular
+from dolfinx_aa.codegen.interpreter import Entries, Interpreter
 from dolfinx_aa.codegen.quadrature import Loop
-from dolfinx_aa.codegen.tracer import NODE_LIMIT, Trace
+from dolfinx_aa.codegen.terms import Functions
+from dolfinx_aa.codegen.tracer import Trace
 from dolfinx_aa.jit import Unsupported
 
 _PRIME = 2**127 - 1
@@ -40,20 +41,27 @@ class BlockTrace(Trace):
         values: Each basis as [point][function], unless it depends on the facet.
     """
 
+    _WAYS = [(True, True), (False, True), (True, False), (False, False)]
+
     def __init__(self, body: str, width: int) -> None:
         self._width = width
-        self._found: list[tuple[Place, tuple[Loop, Basis, Basis], int]] = []
-        self._temporaries: dict[str, Any] = {}
-        self._names: dict[tuple[object, ...], str] = {}
-        self.values: dict[Basis, np.ndarray] = {}
         super().__init__(body)
 
-    def _finish(self) -> None:
-        self.graph = graph = Graph(NODE_LIMIT)
-        new = relax(self._tape, [factor for *_, factor in self._found], graph)
-        self.columns = {new[n]: values for n, values in self._columns.items() if n in new}
+    def _read(self, run: Interpreter) -> None:
+        found = list(run.terms())
+        if len(found) > _MOST_TERMS:
+            raise Unsupported("the kernel is too large to compile quickly")
+        factors = [run.tape.multiply(term.factor, term.basis) for _, term, _ in found]
+        new, graph = self._take_nodes(run, factors), self.graph
+        self._names: dict[tuple[object, ...], str] = {}
+        self.values: dict[Basis, np.ndarray] = {}
         self.blocks: dict[Place, Terms] = defaultdict(dict)
-        for place, key, factor in self._found:
+        places = {entries: _place(entries, self._width) for entries in {each[0] for each in found}}
+        for (entries, term, points), factor in zip(found, factors, strict=True):
+            place, row_axis = places[entries]
+            test = self._basis([f for f in term.functions if f.axis == row_axis], len(place[0]))
+            trial = self._basis([f for f in term.functions if f.axis != row_axis], len(place[1]))
+            key = _NO_LOOP if points == 1 else (points, points), test, trial
             terms = self.blocks[place]
             terms[key] = graph.add(terms.get(key, graph.zero), new[factor])
         marks, first = _fingerprints(graph), dict[object, int]()
@@ -61,55 +69,19 @@ class BlockTrace(Trace):
             for key, n in terms.items():
                 terms[key] = first.setdefault((key[0], marks[n]), n)
 
-    def _run_loop(self, loop: Any) -> None:
-        counter = loop.init.decls[0]
-        if counter.name not in ("i", "j"):
-            super()._run_loop(loop)
-            return
-        every: Any = np.arange(int(counter.init.value), int(loop.cond.right.value))
-        self._indices[counter.name] = every[:, None] if counter.name == "i" else every
-        self._run(loop.stmt)
-        del self._indices[counter.name]
-
-    def _assign(self, assignment: Any) -> None:
-        name, index = self._place(assignment.lvalue)
-        if name == "A" and assignment.op == "+=":
-            self._add_term(np.atleast_2d(index[0]), assignment.rvalue)
-        elif "i" in self._indices or "j" in self._indices:
-            self._temporaries[name] = assignment.rvalue
+    def _basis(self, found: list[Functions], count: int) -> Basis:
+        """The basis of one side of a term. FFCx writes none for functions that are 1."""
+        index: tuple[Any, ...]
+        if not found:
+            name, table, index = f"ones{count}", np.ones((1, count)), (0,)
         else:
-            super()._assign(assignment)
-
-    def _add_term(self, entries: np.ndarray, product: Any) -> None:
-        if len(self._found) > _MOST_TERMS:
-            raise Unsupported("the kernel is too large to compile quickly")
-        rows, columns = entries[:, 0] // self._width, entries[0] % self._width
-        factor, pending, bases = self._tape.one, [product], {}
-        while pending:
-            part = pending.pop()
-            name, index = self._place(part) if isinstance(part, c_ast.ArrayRef) else ("", (0,))
-            if isinstance(part, c_ast.BinaryOp) and part.op == "*":
-                pending += part.left, part.right
-            elif name in self._temporaries:
-                pending.append(self._temporaries[name])
-            elif isinstance(index[-1], np.ndarray):
-                bases[index[-1].ndim] = self._basis(name, index[:-1])
-            else:
-                factor = self._tape.multiply(factor, self._value(part))
-        test, trial = (
-            bases.get(2) or self._ones(len(rows)),
-            bases.get(1) or self._ones(len(columns)),
-        )
-        loop = _NO_LOOP if self._terms is None else next(reversed(self._loops))
-        place = tuple(rows.tolist()), tuple(columns.tolist())
-        self._found.append((place, (loop, test, trial), factor))
-
-    def _ones(self, count: int) -> Basis:
-        self._constants[f"ones{count}"] = np.ones((1, count))
-        return self._basis(f"ones{count}", (0,))
-
-    def _basis(self, name: str, index: tuple[Any, ...]) -> Basis:
-        table = self._constants[name]
+            name, index, dofs, _ = found[0]
+            table = self._syntax.tables[name]
+            is_at_facet = str(index[-1]).startswith("entity")
+            if len(found) > 1 or is_at_facet or any(str(i).startswith("q") for i in index[:-1]):
+                raise Irregular
+            if dofs != tuple(range(table.shape[-1])):
+                name, table = f"{name}_part{len(self._names)}", table[..., dofs]
         name = self._names.setdefault((table.shape, table.tobytes()), name)
         self.tables[name] = table
         *facet, point = index
@@ -117,10 +89,18 @@ class BlockTrace(Trace):
         text = name + "".join(f"[{i}]" for i in (*facet, 0 if varies else point))
         basis = Basis(text, table.shape[-1] * varies)
         if not any(isinstance(i, str) for i in facet):
-            self.values[basis] = np.atleast_2d(
-                table[tuple(facet)][slice(None) if varies else point]
-            )
+            rows: Any = (*facet, slice(None) if varies else point)
+            self.values[basis] = np.atleast_2d(table[rows])
         return basis
+
+
+def _place(entries: Entries, width: int) -> tuple[Place, int]:
+    """The rows and columns of a block, and which of the kernel's two loops counts its rows."""
+    for row_axis, block in enumerate((np.atleast_2d(entries), np.atleast_2d(entries).T)):
+        rows, columns = block[:, 0] // width, block[0] % width
+        if np.array_equal(block, rows[:, None] * width + columns):
+            return (tuple(rows.tolist()), tuple(columns.tolist())), row_axis
+    raise Irregular
 
 
 def _fingerprints(graph: Graph) -> list[int]:

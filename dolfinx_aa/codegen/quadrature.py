@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx_aa.codegen.graph import Graph, Level
 
 Loop = tuple[int, int]
-"""A loop's number and its points."""
+"""The number N in the name qN of a loop's counter, and its points."""
 Products = list[tuple[int, int]]
 Terms = dict[tuple[int, tuple[int, ...]], int]
 """Σ coefficient·atom·Πtables as {(atom, tables): coefficient}; only coefficients are steady."""
