@@ -14,16 +14,17 @@ _TABULATE_TENSOR = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7)
 
 
 class ElementMatrices:
-    """Those of one integral of a bilinear form, on one space without DOF transformations.
+    """Those of one integral of a bilinear form, on spaces without DOF transformations.
 
     Attributes:
-        dofs: The local rows, which are also the columns, of each entity.
+        dofs: The local rows of each entity.
     """
 
     def __init__(self, form: Any, integral: Integral) -> None:
         native = form._cpp_object
         cells, facets = integral.entities[:, 0::2], integral.entities[:, 1::2]
         self.dofs = entity_dofs(native.function_spaces[0], cells)
+        self._columns = entity_dofs(native.function_spaces[1], cells).shape[1]
         self._part = compat.form_of(form, [integral])
         self._tabulate = _TABULATE_TENSOR(integral.pointer)
         nodes = compat.geometry_dofmap(native.mesh)[cells]
@@ -36,7 +37,7 @@ class ElementMatrices:
     def __call__(self, constants: np.ndarray) -> np.ndarray:
         """The matrices as [entity][row][column], at the coefficients' present values."""
         count, size = self.dofs.shape
-        matrices = np.zeros((count, size, size))
+        matrices = np.zeros((count, size, self._columns))
         coefficients = compat.pack_only_integral(self._part)
         arrays = matrices, coefficients, self._coordinates, self._facets, self._permutations
         c = constants.ctypes.data
