@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_aa.codegen.blocks import Basis, BlockTrace, Place, Terms
 from dolfinx_aa.codegen.graph import Level
+from dolfinx_aa.codegen.pieces import in_pieces
 from dolfinx_aa.codegen.products import loop, product
 from dolfinx_aa.codegen.quadrature import Loop
 from dolfinx_aa.codegen.statements import Access, Signature, Statements, c_table, times_sign
@@ -61,19 +62,7 @@ class _Dense(Statements):
         nodes = self._signature.test.width + (self._signature.trial or _NO_TRIAL).width
         written = ", ".join(str(int(node in self._scattered)) for node in range(nodes))
         target = "double* const*" if self._signature.trial else "double* restrict"
-        lines = [
-            *(c_table(*named) for named in self._trace.tables.items()),
-            *(c_table(*named) for named in self._references.values()),
-            *(
-                f"static __attribute__((noinline, noclone)) void {name}{text}"
-                for text, name in self._functions.items()
-            ),
-            f"const _Bool written_nodes[] = {{{written}}};",
-            f"const int64_t work = {self.work};",
-            f"const int64_t scratch_size = {self._size + self._factors + 1} * LANES;",
-            "void assemble(int64_t groups, const int32_t* group, const int32_t* const* maps,",
-            "    const double* const* arrays, double* scratch, const double* c,",
-            f"    {target} out, const uint16_t* offsets) {{",
+        body = [
             "vd* restrict A = (vd*)(((uintptr_t)scratch + sizeof(vd) - 1) & -sizeof(vd));",
             f"vd* restrict F = A + {self._size};",
             *self._each_group(),
@@ -84,7 +73,25 @@ class _Dense(Statements):
             *factors,
             *self._products,
             *scatter,
-            "}}}",
+            "}}",
+        ]
+        pieces, body = in_pieces(body)
+        lines = [
+            *(c_table(*named) for named in self._trace.tables.items()),
+            *(c_table(*named) for named in self._references.values()),
+            *(
+                f"static __attribute__((noinline, noclone)) void {name}{text}"
+                for text, name in self._functions.items()
+            ),
+            *pieces,
+            f"const _Bool written_nodes[] = {{{written}}};",
+            f"const int64_t work = {self.work};",
+            f"const int64_t scratch_size = {self._size + self._factors + 1} * LANES;",
+            "void assemble(int64_t groups, const int32_t* group, const int32_t* const* maps,",
+            "    const double* const* arrays, double* scratch, const double* c,",
+            f"    {target} out, const uint16_t* offsets) {{",
+            *body,
+            "}",
         ]
         return "\n".join(lines) + "\n"
 

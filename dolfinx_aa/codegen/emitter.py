@@ -4,6 +4,7 @@ from contextlib import suppress
 
 from dolfinx_aa.codegen.dense import emit_dense
 from dolfinx_aa.codegen.graph import Level
+from dolfinx_aa.codegen.pieces import in_pieces
 from dolfinx_aa.codegen.statements import Access, Signature, Statements, Target, c_table, times_sign
 from dolfinx_aa.codegen.tables import with_fewer_columns
 from dolfinx_aa.codegen.tracer import Trace
@@ -75,14 +76,7 @@ class _Emitter(Statements):
             "const int lanes = end - e < LANES ? end - e : LANES;",
             "vd* A = tensors[b];",
         ]
-        lines = [
-            *(c_table(*named) for named in self._trace.tables.items()),
-            f"const int64_t work = {self.work};",
-            "const int64_t scratch_size = 0;",
-            "void assemble(int64_t groups, const int32_t* group, const int32_t* const* maps,",
-            "    const double* const* arrays, double* scratch, const double* c,",
-            f"    {scalar}* restrict out, const int32_t* row_starts, const uint16_t* offsets,",
-            "    const int32_t* cells) {",
+        body = [
             *self._each_group(),
             *uniform,
             f"for (int64_t first = group[0]; first < end; first += {batches} * LANES) {{",
@@ -94,7 +88,20 @@ class _Emitter(Statements):
             "}",
             *each_batch,
             *self._scatter(),
-            "}}}}",
+            "}}}",
+        ]
+        pieces, body = in_pieces(body)
+        lines = [
+            *(c_table(*named) for named in self._trace.tables.items()),
+            *pieces,
+            f"const int64_t work = {self.work};",
+            "const int64_t scratch_size = 0;",
+            "void assemble(int64_t groups, const int32_t* group, const int32_t* const* maps,",
+            "    const double* const* arrays, double* scratch, const double* c,",
+            f"    {scalar}* restrict out, const int32_t* row_starts, const uint16_t* offsets,",
+            "    const int32_t* cells) {",
+            *body,
+            "}",
         ]
         return "\n".join(lines) + "\n"
 

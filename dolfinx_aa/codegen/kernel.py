@@ -57,7 +57,7 @@ class Kernel:
         self._cells = np.ascontiguousarray(self._entities[:, 0::2])
         self._maps = [on_cells(_geometry_nodes(native.mesh), self._cells)]
         self._known: list[tuple[Any, Access]] = []
-        self._signature = signature = Signature(
+        signature = Signature(
             target,
             self._access(native.function_spaces[0]),
             Access(0, self._maps[0].shape[1], 3),
@@ -68,15 +68,23 @@ class Kernel:
             self._access(native.function_spaces[1]) if target == "jacobian" else None,
             ranks.size > 1 and target == "jacobian",
         )
-        identity = integral.body + repr(signature) + generate.__name__
-        library = compiler.load(ranks, identity, partial(generate, integral.body, signature))
+        self._arrays = [native.mesh.geometry.x, *(w.x.array for w in native.coefficients)]
+        body = integral.body
+        if integral.shared and generate is emit:
+            body, places, literals = integral.shared
+            if places:
+                signature = signature._replace(constants=Access(len(self._maps), len(places), 1))
+                self._maps.append(np.array(places, np.int32))
+                self._arrays.append(np.array(literals))
+        self._signature = signature
+        identity = body + repr(signature) + generate.__name__
+        library = compiler.load(ranks, identity, partial(generate, body, signature))
         self.library = library
         self.work = ctypes.c_int64.in_dll(library, "work").value * len(self._cells)
         self.remarks = compiler.shortfalls(library)
         self._scratch = np.empty(ctypes.c_int64.in_dll(library, "scratch_size").value)
         self._function = library.assemble
         self._function.restype = None
-        self._arrays = [native.mesh.geometry.x, *(w.x.array for w in native.coefficients)]
         self._copies: list[tuple[np.ndarray, np.ndarray]] = []
         self._lacks_rows = False
         if compat.couples_meshes(form):

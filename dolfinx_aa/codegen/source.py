@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_aa import compat
 from dolfinx_aa.codegen.faults import refusing_on_error
+from dolfinx_aa.codegen.sharing import Shared, shared_kernels
 from dolfinx_aa.jit import Unsupported
 
 _CELLS = ("interval", "triangle", "tetrahedron", "quadrilateral", "hexahedron")
@@ -24,6 +25,7 @@ class Integral(NamedTuple):
         active: Indices of the coefficients that it reads.
         pointer: Address of the stock kernel.
         body: The kernel's C text.
+        shared: The same as a kernel that others of the form's integrals use too, if any do.
     """
 
     kind: str
@@ -32,6 +34,7 @@ class Integral(NamedTuple):
     active: np.ndarray
     pointer: int
     body: str
+    shared: Shared | None = None
 
     def sample(self, count: int) -> "Integral":
         """The same on at most ``count`` of its entities, evenly spread."""
@@ -68,7 +71,7 @@ def integrals_of(form: Any) -> list[Integral]:
     if offsets[-1] != len(bodies):
         raise Unsupported("FFCx's C source is not laid out as expected")
 
-    integrals = []
+    integrals, shared = [], shared_kernels(tuple(bodies))
     for k, kind in enumerate(compat.INTEGRAL_KINDS):
         positions = range(offsets[k], offsets[k + 1])
         tags = [ufcx.form_integral_ids[position] for position in positions]
@@ -83,9 +86,8 @@ def integrals_of(form: Any) -> list[Integral]:
             pointer = int(module.ffi.cast("uintptr_t", kernel.tabulate_tensor_float64))
             width = {"cell": 1, "interior_facet": 4}.get(kind, 2)
             rows = np.asarray(entities).reshape(-1, width)
-            integrals.append(
-                Integral(kind, tag, rows, np.flatnonzero(flags), pointer, bodies[position])
-            )
+            texts = bodies[position], shared[position]
+            integrals.append(Integral(kind, tag, rows, np.flatnonzero(flags), pointer, *texts))
     return integrals
 
 

@@ -25,7 +25,11 @@ class Access(NamedTuple):
 
 
 class Signature(NamedTuple):
-    """All that the generated code depends on, besides the kernel."""
+    """All that the generated code depends on, besides the kernel.
+
+    A kernel that integrals share has ``constants``: the map of `Shared.places`, and their count.
+    `Shared.literals` are then the last of the arrays.
+    """
 
     target: Target
     test: Access
@@ -33,6 +37,7 @@ class Signature(NamedTuple):
     coefficients: tuple[Access, ...]
     trial: Access | None = None
     is_parallel: bool = False
+    constants: Access | None = None
 
 
 def c_table(name: str, table: np.ndarray) -> str:
@@ -71,9 +76,24 @@ class Statements:
             "#define TRUNCATE(lane, x) (double)(int32_t)x[lane]",
             *(f"const int32_t* map{m} = maps[{m}];" for m in self._widths),
             *(f"const double* array{a} = arrays[{a}];" for a in arrays),
+            *self._own_constants(),
             "for (; groups--; group += 6) {",
             "const int32_t* entity = group + 2;",
             "const int64_t end = group[1];",
+        ]
+
+    def _own_constants(self) -> list[str]:
+        if (access := self._signature.constants) is None:
+            return []
+        place, literal = (
+            f"maps[{access.map}][k]",
+            f"arrays[{len(self._signature.coefficients) + 1}][k]",
+        )
+        return [
+            f"double own[{access.width}];",
+            f"for (int k = 0; k < {access.width}; ++k)",
+            f"own[k] = {place} < 0 ? {literal} : c[{place}];",
+            "c = own;",
         ]
 
     def _rows(self) -> list[str]:
