@@ -1,5 +1,6 @@
 """What a short script gains before its kernels are built: on one core, from an empty cache."""
 
+import compileall
 import os
 import tempfile
 from collections.abc import Iterator
@@ -8,6 +9,8 @@ from statistics import geometric_mean
 from typing import Any
 
 import pandas as pd
+
+import dolfinx_aa
 
 from ..reports.report import Report
 from ..running import registry
@@ -32,6 +35,7 @@ _TIME_LIMIT = 300.0
 def first_run(size: str, report: Report, cases: list[str] | None = None) -> None:
     """Any everyday case may be named."""
     names = registry.chosen(cases or list(SHORT_CASES), registry.collect("cases", "EVERYDAY"))
+    compileall.compile_dir(dolfinx_aa.__path__[0], quiet=2)  # as pip does
     with _on_one_core():
         table = pd.DataFrame(measure(name, size) for name in names)
     first, third, warm = (geometric_mean(table[run]) for run in ("first", "third", "warm"))

@@ -4,10 +4,11 @@ import ctypes
 import re
 from collections.abc import Callable, Container
 from contextlib import suppress
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from itertools import starmap
 from typing import Any, NamedTuple
 
+import _cffi_backend
 import cffi
 import numpy as np
 
@@ -16,13 +17,14 @@ from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import compiler, prebuilt
 
 _TYPEDEF = re.compile(r"^typedef (?:struct \{[^}]*\})?[^;]*;", re.MULTILINE)
-_EXPORTED = re.compile(r"^(?!static\b)(\w+ (\w+)\([^(){};]*\))\s*\{", re.MULTILINE)
+_EXPORTED = re.compile(r"^(?!static\b)(\w+) (\w+)\(([^(){};]*)\)\s*\{", re.MULTILINE)
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _C_NAMES = {"float64": "double", "float32": "float", "bool": "char"} | {
     n: f"{n}_t" for n in _INTEGERS
 }
 
-_ffi = cffi.FFI()
+# cffi's own FFI reads types in Python, which takes a millisecond for each function.
+_ffi = _cffi_backend.FFI()
 _ARRAY_TYPES = {np.dtype(name): _ffi.typeof(f"{c}[]") for name, c in _C_NAMES.items()}
 
 
@@ -47,7 +49,7 @@ class Native:
     """
 
     def __init__(self, ranks: Collective, *files: str) -> None:
-        library = _installed(files)
+        library = installed(files)
         if ranks.any(library is None) or library is None:
             source = prebuilt.source_of(files)
             library = compiler.load(ranks, source, partial(str, source))
@@ -77,7 +79,7 @@ class Native:
 
         The caller must keep the arrays alive.
         """
-        kind = self._interface.types.typeof(f"{name}*")
+        kind = self._interface.typeof(f"{name}*")
         fields = {key: _parameter(field.type, name) for key, field in kind.item.fields}
         if values and (unmatched := values.keys() ^ fields.keys()):
             raise TypeError(f"The struct {name} and its values differ in {sorted(unmatched)}.")
@@ -94,18 +96,35 @@ class _Interface(dict):
     """Each function of a library, with the types of its parameters. It is declared on first use."""
 
     def __init__(self, source: str, library: ctypes.CDLL) -> None:
+        self._source = source
         self._library = library
-        self._prototypes = {name: text for text, name in _EXPORTED.findall(source)}
-        self.types = cffi.FFI()
-        plain = [text for text in _TYPEDEF.findall(source) if "__attribute__" not in text]
-        if plain:
-            self.types.cdef("\n".join(plain))
+        self._prototypes = {name: types for name, *types in map(_split, _EXPORTED.findall(source))}
 
     def __missing__(self, name: str) -> tuple[Any, list[_Parameter]]:
-        kind = self.types.typeof(self._prototypes[name].replace(f" {name}(", " (*)(", 1))
+        result, *kinds = map(self.typeof, self._prototypes[name])
+        kind = _cffi_backend.new_function_type(tuple(kinds), result)
         function = _ffi.cast(kind, function_address(self._library[name]))
-        self[name] = function, [_parameter(each, name) for each in kind.args]
+        self[name] = function, [_parameter(each, name) for each in kinds]
         return self[name]
+
+    def typeof(self, text: str) -> Any:
+        """A C type, which may be one that the source defines."""
+        try:
+            return _ffi.typeof(text)
+        except _ffi.error:
+            return self._with_typedefs.typeof(text)
+
+    @cached_property
+    def _with_typedefs(self) -> cffi.FFI:
+        ffi, typedefs = cffi.FFI(), _TYPEDEF.findall(self._source)
+        ffi.cdef("\n".join(text for text in typedefs if "__attribute__" not in text))
+        return ffi
+
+
+def _split(prototype: tuple[str, str, str]) -> list[str]:
+    """A function's name, the type of its result, and those of its parameters."""
+    result, name, parameters = prototype
+    return [name, result, *re.findall(r"\s*([^,]*[\s*])\w+\s*(?:,|$)", parameters)]
 
 
 def pointer(array: np.ndarray) -> Any:
@@ -159,7 +178,8 @@ def _contiguous(array: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _installed(files: tuple[str, ...]) -> ctypes.CDLL | None:
+def installed(files: tuple[str, ...]) -> ctypes.CDLL | None:
+    """The best build of these files that the install has made for this processor, if any."""
     for path in prebuilt.candidates(files, machine.features()):
         with suppress(OSError):  # it was not built, or not for this system
             return ctypes.CDLL(str(path))

@@ -20,6 +20,7 @@ from pathlib import Path
 LIBRARIES = (
     ("codegen/positions.c",),
     ("codegen/sparse.c",),
+    ("codegen/stand_in.c",),
     ("jit/arrays.h", "linalg/band.c", "nonlinear/batch.c"),
     ("jit/arrays.h", "problem/squares.c"),
     ("linalg/double.h", "linalg/shared.h", "linalg/dense.c", "linalg/factor.c"),
