@@ -63,20 +63,34 @@ class SparseLU:
             fronts = planned(native, pattern, values)
             return fronts, Pairs(native, pattern, fronts.order, sharing)
 
-        fronts, self._matrix = sharing.with_room(_PLAN_BYTES * len(values), plan)
-        self.fronts, self._sharing, self._ranks = fronts, sharing, sharing.ranks
+        self._whole, matrix = sharing.with_room(_PLAN_BYTES * len(values), plan)
+        self._sharing, self._ranks = sharing, sharing.ranks
+        self._take(self._whole, matrix)
+        self.release()
+
+    def restrict(self, native: Native, pattern: Pattern) -> None:
+        """From now on factor a part of the first matrix, with no new ordering and no new memory.
+
+        Args:
+            native: As for the constructor.
+            pattern: The part's entries. Its free unknowns include all that are shared.
+        """
+        fronts = self._whole.restricted(pattern.is_free)
+        self._take(fronts, Pairs(native, pattern, fronts.order, self._sharing))
+
+    def _take(self, fronts: Fronts, matrix: Pairs) -> None:
+        self.fronts, self._matrix, sharing = fronts, matrix, self._sharing
         self._unknowns = self._ranks.total(len(fronts.order))
         # Pointers are made once: on a small matrix that takes as long as a solve.
         arrays = fronts.first, fronts.starts, fronts.borders
         self._plan = len(fronts.parent), *map(pointer, arrays), sharing.address
-        self._x, matrix = np.empty(len(fronts.order)), self._matrix
+        self._x = np.empty(len(fronts.order))
         self._units = (
             *map(pointer, (self._x, fronts.order, matrix.row_scales, matrix.column_scales)),
         )
         # Drawn from the end, so that the shared entries are the same on all ranks.
         self._probe = np.random.default_rng(0).uniform(-0.5, 1.5, len(fronts.order))[::-1]
         self.is_symmetric, self.is_singular, self.dropped = False, False, np.empty(0, int)
-        self.release()
 
     def release(self) -> None:
         """Give up the factor and keep the plan."""
@@ -144,7 +158,7 @@ class SparseLU:
 
     def _allocate(self, precision: Any) -> None:
         """Make room for the factor, and for the front and the stack that it is made in."""
-        fronts, kind = self.fronts, (precision, self.is_symmetric)
+        fronts, kind = self._whole, (precision, self.is_symmetric)
         if kind == self._kind:
             return
         self.release()
@@ -154,7 +168,7 @@ class SparseLU:
             np.dtype(precision).itemsize * sum(counts),
             lambda: [np.zeros(count + _PADDING, precision) for count in counts],
         )
-        pointers = tuple(map(pointer, [*np.empty((3, len(self._x)), np.int32), *numbers]))
+        pointers = tuple(map(pointer, [*np.empty((3, len(fronts.order)), np.int32), *numbers]))
         own, inverses, *sides = pointers[5:]
         self._work, self._factor = pointers[:5], (inverses, sides[0], sides[-1], own)
         self._kind = kind

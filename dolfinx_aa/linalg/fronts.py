@@ -1,5 +1,6 @@
 """Plans the factorisation of one sparsity pattern."""
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -75,11 +76,39 @@ class Fronts:
         last = np.cumsum(np.bincount(front_of)) - 1
         self.first = tree.first[np.append(0, last + 1)]
         self.parent = np.append(front_of, np.int32(-1))[tree.parent[last]]
-        pivots, borders = np.diff(self.first).astype(np.int64), tree.borders[last]
-        self.starts = np.append(0, np.cumsum(borders))
+        self.starts = np.append(0, np.cumsum(tree.borders[last]))
         self.borders = np.empty(self.starts[-1], np.int32)
         tree.list_borders(front_of, self.parent, self.starts[:-1].copy(), self.borders)
+        self._count()
 
+    def restricted(self, is_kept: np.ndarray) -> "Fronts":
+        """The plan for the marked unknowns alone, in the same order. It needs no more room.
+
+        The shared unknowns must be among them, and at least one.
+        """
+        part, is_left = copy.copy(self), is_kept[self.order]
+        number = np.append(0, np.cumsum(is_left, dtype=np.int32)).astype(np.int32)
+        first = number[self.first]
+        has_pivots = first[1:] > first[:-1]
+        fronts = np.flatnonzero(has_pivots)
+        part.order, part.first = self.order[is_left], np.append(first[fronts], first[-1])
+
+        # A front without pivots would only pass on what its children leave over.
+        heir = np.append(np.where(has_pivots, np.arange(len(has_pivots)), self.parent), -1)
+        while ((further := heir[heir]) != heir).any():
+            heir = further
+        renumbered = np.append(np.cumsum(has_pivots) - 1, -1).astype(np.int32)
+        part.parent = renumbered[heir[self.parent[fronts]]]
+
+        places = np.flatnonzero(np.repeat(has_pivots, np.diff(self.starts)))
+        places = places[is_left.take(self.borders.take(places))]
+        part.borders = number.take(self.borders.take(places))
+        part.starts = np.append(np.searchsorted(places, self.starts[fronts]), len(places))
+        part._count()
+        return part
+
+    def _count(self) -> None:
+        pivots, borders = np.diff(self.first).astype(np.int64), np.diff(self.starts)
         sizes = pivots + borders
         self.inverse_size = int((pivots // BLOCK * BLOCK**2 + (pivots % BLOCK) ** 2).sum())
         self.half_size = (int((sizes**2 - borders**2).sum()) - self.inverse_size) // 2
