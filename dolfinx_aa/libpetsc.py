@@ -80,16 +80,26 @@ def reuses_set_up(pc: Any) -> bool:
     return bool(get("PCGetReusePreconditioner", pc, Flag)[0])
 
 
+def locks(vector: Any) -> int:
+    """How many times a vector has been locked against writing."""
+    return max(get("VecLockGet", vector, Int)[0], 0)
+
+
+def unlock(vector: Any, down_to: int = 0) -> None:
+    """Take off such locks. An exception in a callback leaves them on."""
+    for _ in range(locks(vector) - down_to):
+        call("VecLockReadPop", vector)
+
+
 @contextmanager
 def unlocked(vector: Any) -> Iterator[None]:
     """Let a vector be written that PETSc may have locked for a callback."""
-    locks = max(get("VecLockGet", vector, Int)[0], 0)
-    for _ in range(locks):
-        call("VecLockReadPop", vector)
+    count = locks(vector)
+    unlock(vector)
     try:
         yield
     finally:
-        for _ in range(locks):
+        for _ in range(count):
             call("VecLockReadPush", vector)
 
 

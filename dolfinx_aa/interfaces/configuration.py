@@ -10,6 +10,7 @@ from dolfinx_aa.linear.mass import SOLVER_PREFIX
 from dolfinx_aa.options import NAMES, Options
 
 _OF_LINEAR_SOLVERS = re.compile(r"(mat_|pc_|mg_|sub_|fieldsplit_)")
+_OF_COMPILED_CODE = "fused", "own_factor", "reproducible"
 
 
 class Configuration:
@@ -48,6 +49,12 @@ class Configuration:
             options = options.updated({"implicit": options.implicit})
         self.options, self._seen = options, entries
         self.operator_options |= for_operator
+
+    def read_switches(self, prefix: str) -> None:
+        """Apply only those that say what may be compiled. All other entries are somebody else's."""
+        database = PETSc.Options(prefix)
+        names = [name for name in _OF_COMPILED_CODE if database.hasName(name)]
+        self.options = self.options.updated({name: database.getBool(name) for name in names})
 
     def excuse_unused(self) -> None:
         """The script's linear solver may never be set up, and PETSc would warn of its options."""

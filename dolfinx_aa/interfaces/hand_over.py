@@ -7,6 +7,7 @@ from dolfinx_aa import compat, libpetsc
 from dolfinx_aa.explanation import HANDED_OVER
 from dolfinx_aa.interfaces.snes_reasons import Code, reason_of
 from dolfinx_aa.libpetsc import Flag, Handle, Int
+from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.result import Result, Timings
 from dolfinx_aa.trace import StepDown, Trace
 
@@ -77,26 +78,30 @@ def _test_settings(snes: Any) -> str | None:
     return None
 
 
-def petsc_result(snes: Any, why: str, seconds: float) -> Result:
-    """The record of a solve that PETSc has just made."""
+def petsc_result(snes: Any, why: str, problem: Problem, factors: int, seconds: float) -> Result:
+    """The record of a solve that PETSc has just made, with so many set-ups of our factor."""
     reason, iterations = reason_of(snes.getConvergedReason()), snes.getIterationNumber()
+    tally, evaluator = problem.tally, problem.evaluator
+    assembler = f"the {evaluator.name} assembler" + (f" ({evaluator.note})" * bool(evaluator.note))
+    solver = f"the plug-in's factor for {factors} of its matrices" if factors else "its own KSP"
     return Result(
         converged=reason.converged,
         reason=reason,
         sub_iterations=iterations,
         residual_evaluations=snes.getFunctionEvaluations(),
-        jacobian_assemblies=iterations,
+        jacobian_assemblies=tally.jacobian_assemblies,
         linear_iterations=snes.getLinearSolveIterations(),
         residual_norms=(snes.getFunctionNorm(),),
         seconds=seconds,
         operator=snes.getType(),
-        operators=(snes.getType(),),
-        evaluator="stock",
+        operators=("factored jacobian",) * bool(factors) + (snes.getType(),),
+        evaluator=evaluator.name,
         evaluator_note=f"{HANDED_OVER}: {why}",
         predictor_order=0,
         reductions=0,
         ghost_exchanges=0,
-        timings=Timings(0.0, seconds, 0.0, 0.0),
+        timings=Timings(tally.residual_seconds, seconds - tally.residual_seconds, 0.0, 0.0),
         newton_iterations=iterations,
+        rationale=f"it used {assembler} and {solver}",
         trace=Trace(step_down=StepDown.HANDED_OVER),
     )

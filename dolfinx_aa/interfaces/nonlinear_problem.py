@@ -10,7 +10,7 @@ from dolfinx_aa import compat
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.interfaces import adjoint
 from dolfinx_aa.interfaces.attributes import with_options
-from dolfinx_aa.interfaces.snes import AndersonSNES
+from dolfinx_aa.interfaces.snes import NOT_CONVERGED, AndersonSNES, SnesConvergenceError
 from dolfinx_aa.interfaces.snes_callbacks import DERIVED_JACOBIAN
 from dolfinx_aa.options import NAMES
 from dolfinx_aa.petsc_options import has_been_read, petsc_options_set
@@ -100,7 +100,7 @@ class NonlinearProblem(StockProblem):
         try:
             with petsc_options_set(context._late_options):
                 if why := context._why_petsc(snes):
-                    context._hand_over(snes, why, super().solve)
+                    self._hand_over(why)
                     return self.u
                 if snes.getType() != "python":
                     context._attach(snes)
@@ -139,6 +139,14 @@ class NonlinearProblem(StockProblem):
         """A subclass may have skipped the constructor, as dolfinx_mpc's does."""
         if (context := getattr(self, "_context", None)) is not None:
             context._solver.late_jacobian.hand_out()
+
+    def _hand_over(self, why: str) -> None:
+        try:
+            self._context._hand_over(self._snes, why, super().solve, x=self.x)
+        except PETSc.Error as error:
+            if error.ierr == NOT_CONVERGED and self.result and not self.result.converged:
+                raise SnesConvergenceError(self.result) from error
+            raise
 
     def _take_over(self) -> None:
         snes, context = self._snes, self._context

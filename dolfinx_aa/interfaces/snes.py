@@ -2,7 +2,6 @@
 
 import textwrap
 from collections.abc import Callable
-from time import perf_counter
 from typing import Any
 
 from petsc4py import PETSc
@@ -11,22 +10,24 @@ from dolfinx_aa import compat, explanation, libpetsc
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.interfaces.attributes import with_options
 from dolfinx_aa.interfaces.configuration import Configuration
-from dolfinx_aa.interfaces.hand_over import petsc_result, why_petsc
+from dolfinx_aa.interfaces.hand_over import why_petsc
 from dolfinx_aa.interfaces.line_search import PetscLineSearch
-from dolfinx_aa.interfaces.snes_callbacks import SnesCallbacks
+from dolfinx_aa.interfaces.petsc_solve import PetscSolve
+from dolfinx_aa.interfaces.snes_callbacks import SnesCallbacks, update_ghosts
 from dolfinx_aa.nonlinear.solver import NonlinearSolver
 from dolfinx_aa.petsc_options import petsc_options_set
 from dolfinx_aa.result import ConvergenceError, Result
 from dolfinx_aa.trace import StepDown
 
 NEWTON_PREFIX = "newton_"
+NOT_CONVERGED = 91  # PETSc's number for that error
 
 
 class SnesConvergenceError(ConvergenceError, PETSc.Error):
     """A failure that scripts can catch as either."""
 
     def __init__(self, result: Result) -> None:
-        PETSc.Error.__init__(self, 91)  # PETSC_ERR_NOT_CONVERGED
+        PETSc.Error.__init__(self, NOT_CONVERGED)
         self.result = result
 
     def __str__(self) -> str:
@@ -49,6 +50,7 @@ class AndersonSNES:
     def __init__(self, **options: Any) -> None:
         self._configuration, self._solver = Configuration(options), NonlinearSolver()
         self._line_search = PetscLineSearch()
+        self._petsc_solve = PetscSolve()  # it outlasts `reset`, which a change of type calls
         self.result: Result | None = None
         self._unknown: Any = None
         self._petsc_type = "newtonls"
@@ -134,26 +136,34 @@ class AndersonSNES:
         kind = self._petsc_type if snes.getType() == "python" else snes.getType()
         return why_petsc(snes, kind, self._configuration.names)
 
-    def _hand_over(self, snes: Any, why: str, solve: Callable[[], Any]) -> None:
-        """Give the SNES a type of PETSc's, and call ``solve``."""
+    def _hand_over(
+        self, snes: Any, why: str, solve: Callable[[], Any], b: Any = None, x: Any = None
+    ) -> None:
+        """Give the SNES a type of PETSc's, and call ``solve``, which solves F(x) = b with it."""
         kind = self._petsc_type if snes.getType() in (None, "python") else snes.getType()
         if not kind.startswith("vi") and compat.has_bounds(snes, kind):
             kind = "vinewtonrsls"
         if not self._has_warned:
-            message = f"dolfinx_aa leaves this solve to PETSc: {why}."
+            message = (
+                f"dolfinx_aa leaves this iteration to PETSc, and speeds up only its assembly and "
+                f"its direct solves: {why}."
+            )
             if snes.comm.rank == 0:
                 note = f"{explanation.HANDED_OVER}: {why}"
                 explanation.report_step_down(StepDown.HANDED_OVER, note)
             Collective(snes.comm.tompi4py()).warn(message, once=True)
             self._has_warned = True
+        self._solver.late_jacobian.pay()  # a lagged Jacobian may be that one
         if kind != snes.getType():
             libpetsc.switch_type(snes, kind)
-        began = perf_counter()
+        if not (x or snes.getSolution()):  # as PETSc would
+            snes.setSolution(snes.getDM().createGlobalVec())
+        callbacks = SnesCallbacks(snes, b, x or snes.getSolution(), self._unknown, False)
         try:
             with petsc_options_set(self._lent_options):
-                solve()
+                self._petsc_solve.run(callbacks, self._configuration.options, why, solve)
         finally:
-            self.result = petsc_result(snes, why, perf_counter() - began)
+            self.result = self._petsc_solve.result
 
     def _solve(self, snes: Any, b: Any, x: Any) -> None:
         if self._newton_options:
@@ -162,7 +172,7 @@ class AndersonSNES:
             self._newton_options = {}
         if self._caught is None and (why := self._why_petsc(snes)):  # else it has been asked
             try:
-                return self._hand_over(snes, why, lambda: snes.solve(b, x))
+                return self._hand_over(snes, why, lambda: snes.solve(b, x), b, x)
             finally:
                 if snes.getType() != "python":
                     self._attach(snes)
@@ -176,22 +186,12 @@ class AndersonSNES:
         self.result = result = self._solver.solve(
             callbacks, request, configuration.options, configuration.operator_options
         )
-        _update_ghosts(x)  # Newton's callbacks do, and a script may count on it
+        update_ghosts(x)  # Newton's callbacks do, and a script may count on it
         _set_reason(snes, callbacks.report(result))
         raises = snes.getErrorIfNotConverged() or callbacks.raises_for(result.reason)
         if raises and not result.converged:
             raise SnesConvergenceError(result)
         return None
-
-
-def _update_ghosts(x: Any) -> None:
-    if x.comm.size == 1:
-        return
-    for part in x.getNestSubVecs() if x.getType() == "nest" else [x]:
-        with part.localForm() as local:
-            is_ghosted = bool(local)
-        if is_ghosted:
-            part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
 
 
 def _set_reason(snes: Any, code: int) -> None:

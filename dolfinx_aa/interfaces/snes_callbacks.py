@@ -7,6 +7,7 @@ from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
 
 from dolfinx_aa import compat, libpetsc
 from dolfinx_aa.collective import Collective
@@ -42,7 +43,7 @@ class SnesCallbacks(Callbacks):
     is_snes = True
 
     def __init__(self, snes: Any, rhs: Any, x: Any, unknown: Any, shows_vectors: bool) -> None:
-        self._snes, self._rhs = snes, rhs
+        self.snes, self._rhs = snes, rhs
         self.comm, self.vector = snes.comm.tompi4py(), x
         self.prefix = snes.getOptionsPrefix() or ""
         self._ranks = Collective(self.comm)
@@ -89,9 +90,9 @@ class SnesCallbacks(Callbacks):
 
     def reconnection(self) -> Callable[[], Callbacks | None]:
         """The SNES owns its context, so only its address may be kept. A token shows it alive."""
-        if (token := self._snes.getAttr(_ALIVE)) is None:
-            self._snes.setAttr(_ALIVE, token := _Token())
-        return partial(_reconnect, weakref.ref(token), self._snes.handle, self._unknown)
+        if (token := self.snes.getAttr(_ALIVE)) is None:
+            self.snes.setAttr(_ALIVE, token := _Token())
+        return partial(_reconnect, weakref.ref(token), self.snes.handle, self._unknown)
 
     def show_progress(self, iteration: int, norm: float) -> None:
         self._progress = iteration, norm
@@ -107,7 +108,7 @@ class SnesCallbacks(Callbacks):
 
     def request(self, line_search: PetscLineSearch) -> Request:
         """The SNES's settings, as the solve takes them."""
-        snes, self._line_search = self._snes, line_search
+        snes, self._line_search = self.snes, line_search
         line_search.passed_with = 0
         rtol, atol, stol, max_it = snes.getTolerances()
         (is_forced,) = libpetsc.get("SNESGetForceIteration", snes, libpetsc.Flag)
@@ -140,7 +141,7 @@ class SnesCallbacks(Callbacks):
 
     def report(self, result: Result) -> int:
         """Leave the SNES's counters as a script expects them; return PETSc's number for the end."""
-        snes, reason, count = self._snes, result.reason, result.newton_iterations
+        snes, reason, count = self.snes, result.reason, result.newton_iterations
         snes.setIterationNumber(count)
         snes.setFunctionNorm(result.residual_norms[-1])
         linear_iterations = max(result.linear_iterations, count)
@@ -154,7 +155,7 @@ class SnesCallbacks(Callbacks):
     def _call_residual(self, x: np.ndarray) -> np.ndarray:
         write(self.vector, x)
         if self._function is None:  # set from C
-            self._snes.computeFunction(self.vector, self._output)
+            self.snes.computeFunction(self.vector, self._output)
             return read(self._output)
         self._assemble(self._function, self._output)
         return read(self._output) if self._rhs is None else read(self._output) - read(self._rhs)
@@ -163,7 +164,7 @@ class SnesCallbacks(Callbacks):
         if not (self.can_fill and fill(self.matrix)):
             write(self.vector, x)
             if self._jacobian is None:  # set from C
-                self._snes.computeJacobian(self.vector, self.matrix, self._preconditioner)
+                self.snes.computeJacobian(self.vector, self.matrix, self._preconditioner)
             else:
                 self._assemble(self._jacobian, self.matrix, self._preconditioner)
         self.hand_matrices_to_ksp()
@@ -174,7 +175,7 @@ class SnesCallbacks(Callbacks):
         if residual is not None:
             write(self._output, residual)
         if self._last_step is not None:
-            write(self._snes.getSolutionUpdate(), -self._last_step)
+            write(self.snes.getSolutionUpdate(), -self._last_step)
         self._write_unknowns(x)
 
     def _write_unknowns(self, x: np.ndarray) -> None:
@@ -190,12 +191,12 @@ class SnesCallbacks(Callbacks):
     def report_history(self, norms: list[float], step: np.ndarray | None) -> None:
         self._last_step = step
         for iteration, norm in enumerate(norms):
-            self._snes.logConvergenceHistory(norm)
-            self._snes.monitor(iteration, norm)
+            self.snes.logConvergenceHistory(norm)
+            self.snes.monitor(iteration, norm)
 
     def _assemble(self, callback: tuple, *outputs: Any) -> None:
         """Call one with the SNES as Newton would show it, and note a reason that it sets."""
-        snes = self._snes
+        snes = self.snes
         if self._progress is None:  # the solve is over
             self._call(callback, self.vector, *outputs)
             return
@@ -209,11 +210,11 @@ class SnesCallbacks(Callbacks):
 
     def _call(self, callback: tuple, *leading: Any) -> Any:
         function, arguments, keywords = callback
-        return self._ranks.call(lambda: function(self._snes, *leading, *arguments, **keywords))
+        return self._ranks.call(lambda: function(self.snes, *leading, *arguments, **keywords))
 
     def _show(self, status: Status) -> None:
         """Put an iterate where a monitor or a test may look for it."""
-        snes = self._snes
+        snes = self.snes
         write(self.vector, status.x)
         write(self._output, status.residual)
         if status.step is not None:
@@ -224,7 +225,7 @@ class SnesCallbacks(Callbacks):
         snes.setFunctionNorm(status.norms.residual)
 
     def _monitor(self, status: Status) -> Reason | None:
-        snes, (iteration, norm, *_) = self._snes, status.norms
+        snes, (iteration, norm, *_) = self.snes, status.norms
         self._last_step = status.step
         if self._is_watched:
             self._show(status)
@@ -236,7 +237,7 @@ class SnesCallbacks(Callbacks):
 
     def _call_monitors(self, iteration: int, norm: float) -> None:
         try:
-            self._snes.monitor(iteration, norm)
+            self.snes.monitor(iteration, norm)
         except BaseException:  # PETSc has left x locked, and it must be put back
             libpetsc.call("VecLockReadPop", self.vector)
             raise
@@ -257,6 +258,17 @@ class SnesCallbacks(Callbacks):
         reason = Reason.CONVERGED_USER_TEST if code > 0 else Reason.USER_TEST_FAILED
         self._codes[reason] = code
         return reason
+
+
+def update_ghosts(x: Any) -> None:
+    """Those of a vector, nested or not, if it has any. Collective."""
+    if x.comm.size == 1:
+        return
+    for part in x.getNestSubVecs() if x.getType() == "nest" else [x]:
+        with part.localForm() as local:
+            is_ghosted = bool(local)
+        if is_ghosted:
+            part.ghostUpdate(PETSc.InsertMode.INSERT, PETSc.ScatterMode.FORWARD)
 
 
 def _reconnect(token: Callable[[], Any], handle: int, unknown: Any) -> SnesCallbacks | None:

@@ -33,7 +33,7 @@ class VisitingSNES(AndersonSNES):
         """Do what ``snes.solve(b, x)`` would. Collective."""
         solve = partial(STOCK["SNES"].solve, snes, b, x)
         if why := self._why_petsc(snes):
-            self._hand_over(snes, why, solve)
+            self._hand_over(snes, why, solve, b, x)
             return
         kind = snes.getType() or "newtonls"
         self._attach(snes)

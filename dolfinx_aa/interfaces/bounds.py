@@ -1,0 +1,42 @@
+"""What PETSc's solvers for variational inequalities know of the bounds."""
+
+import ctypes
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from dolfinx_aa import libpetsc
+from dolfinx_aa.libpetsc import Handle, Int
+from dolfinx_aa.linear.direct import Part
+
+
+def inactive_part(snes: Any, matrix: Any) -> Part | None:
+    """The rows of the Jacobian that `vinewtonrsls` has taken for this matrix, if it has."""
+    jacobian, preconditioner, _ = snes.getJacobian()
+    whole = preconditioner or jacobian
+    if snes.getType() != "vinewtonrsls" or matrix == whole:
+        return None
+    inactive = Handle(libpetsc.get("SNESVIGetInactiveSet", snes, Handle)[0])
+    return Part(whole, _local_rows(inactive, whole)) if inactive else None
+
+
+def active_rows(snes: Any) -> np.ndarray:
+    """This rank's unknowns that a bound holds at the end of a solve. Collective."""
+    x, active = snes.getSolution(), Handle()
+    libpetsc.call("SNESVIGetActiveSetIS", snes, x, snes.getFunction()[0], ctypes.byref(active))
+    try:
+        return _local_rows(active, x)
+    finally:
+        libpetsc.call("ISDestroy", ctypes.byref(active))
+
+
+def _local_rows(index_set: Handle, owner: Any) -> np.ndarray:
+    (count,) = libpetsc.get("ISGetLocalSize", index_set, Int)
+    if not count:
+        return np.zeros(0, PETSc.IntType)
+    pointer = ctypes.POINTER(Int)()
+    libpetsc.call("ISGetIndices", index_set, ctypes.byref(pointer))
+    rows = np.ctypeslib.as_array(pointer, (count,)) - owner.getOwnershipRange()[0]
+    libpetsc.call("ISRestoreIndices", index_set, ctypes.byref(pointer))
+    return rows
