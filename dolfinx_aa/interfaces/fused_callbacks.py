@@ -55,7 +55,7 @@ class FusedCallbacks:
         problem.tally.residual_seconds += perf_counter() - began
 
     def _from_forms(self, vector: Any) -> np.ndarray | None:
-        """F, unless the callback is the user's, or x misses the Dirichlet data and needs lifting."""
+        """F, unless the callback is the user's, or x misses the Dirichlet data."""
         problem, evaluator = self._problem, self._problem.evaluator
         if not isinstance(evaluator, FormResidual):
             return None
