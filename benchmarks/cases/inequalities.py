@@ -46,7 +46,7 @@ def signorini(setup: Setup) -> Case:
     floor.interpolate(lambda x: [0 * x[0] - 10, np.where(x[1] < 1e-12, -0.2 * x[0] ** 2, -10)])
     F = ufl.derivative(energy, u, ufl.TestFunction(V))
     case = Case(u, F, [held(V, plane(1, 1), push)], [], 1.0, setup.steps or 3, n)
-    case.set_time = follows(push, lambda t: [0, -0.02 * t])
+    case.set_time = follows(push, lambda t: [0, -0.008 * t])
     case.bounds = floor, _constant(V, np.inf)
     case.script = Script(MUMPS | _ACTIVE_SET | tolerances(1e-9, 1e-11))
     return case

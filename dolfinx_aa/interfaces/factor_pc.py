@@ -13,7 +13,8 @@ from dolfinx_aa.interfaces.configuration import Configuration
 from dolfinx_aa.jit.schedule import Schedule
 from dolfinx_aa.linalg.work import Work
 from dolfinx_aa.linear.base import Breakdown
-from dolfinx_aa.linear.direct import DirectSolver, petsc_cost
+from dolfinx_aa.linear.direct import DirectSolver
+from dolfinx_aa.linear.direct_costs import petsc_cost
 from dolfinx_aa.problem.callbacks import read, write
 
 _PACKAGES = "mumps", "superlu_dist", "superlu"  # they pivot, which PETSc's own LU does not
@@ -59,12 +60,6 @@ class FactorContext(ABC):
     def applyTranspose(self, pc: Any, b: Any, x: Any) -> None:
         """Called by PETSc."""
         self._apply(pc, b, x, transpose=True)
-
-    def reset(self, pc: Any) -> None:
-        """Called by PETSc. The plan stays, as the next matrix may well have the same pattern."""
-        self.is_own = False
-        if self._solver is not None:
-            self._solver.release()
 
     def view(self, pc: Any, viewer: Any) -> None:
         """Called by PETSc."""
@@ -131,8 +126,10 @@ class Factor(FactorContext):
         schedule.book(perf_counter() - began, 1)
 
     def reset(self, pc: Any) -> None:
-        """Called by PETSc."""
-        super().reset(pc)
+        """Called by PETSc. The plan stays, as the next matrix may well have the same pattern."""
+        self.is_own = False
+        if self._solver is not None:
+            self._solver.release()
         if self._petsc_pc is not None:
             self._petsc_pc.destroy()
         self._petsc_pc = None

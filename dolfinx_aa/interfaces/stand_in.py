@@ -9,7 +9,8 @@ from petsc4py import PETSc
 from dolfinx_aa import libpetsc
 from dolfinx_aa.interfaces.factor_pc import FactorContext, give_operators, has_operators
 from dolfinx_aa.linear.base import Breakdown
-from dolfinx_aa.linear.direct import DirectSolver, Part, petsc_cost
+from dolfinx_aa.linear.direct import DirectSolver, Part
+from dolfinx_aa.linear.direct_costs import petsc_cost, restriction_cost, share_of
 from dolfinx_aa.problem.layout import Layout
 
 _PREFIX = "dolfinx_aa_stand_in_"  # or `vinewtonrsls` would apply the script's pc_type to it
@@ -34,11 +35,12 @@ class _Context(FactorContext):
         if not self._layout.may_compile or (reads_half and self._is_unsymmetric):
             raise Breakdown
         part = self.find_part(matrix) if self.find_part else None
-        whole = matrix if part is None else part.whole
-        work = solver.plan(whole)
-        share = matrix.getSize()[0] / whole.getSize()[0]
-        package = self.scripts_pc.getFactorSolverType()
-        if petsc_cost(work, package, part is not None, share) < solver.cost(work):
+        work, overhead = solver.plan(matrix if part is None else part.whole), 0.0
+        if part is not None:
+            overhead = restriction_cost(work)
+            work = share_of(work, matrix.getSize()[0] / part.whole.getSize()[0])
+        theirs = petsc_cost(work, self.scripts_pc.getFactorSolverType(), part is not None)
+        if theirs < overhead + solver.cost(work):
             raise Breakdown
         solver.set_up(matrix, part)
         self._is_unsymmetric = not solver.is_symmetric

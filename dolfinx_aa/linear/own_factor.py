@@ -34,6 +34,9 @@ class OwnFactor:
     def __init__(self) -> None:
         self.lu: SparseLU | None = None
         self.work: Work | None = None
+        self._pattern: Pattern | None = None  # kept only for `restrict`
+        self._part_entries: np.ndarray | None = None
+        self._cut_entries, self._cut_values = np.zeros(0, int), np.zeros(0, bool)
         self._natives: dict[tuple[str, ...], Native] = {}
 
     def load(self, ranks: Collective, precision: Any) -> None:
@@ -45,10 +48,18 @@ class OwnFactor:
             raise Breakdown
 
     def plan(
-        self, ranks: Collective, pattern: Pattern, values: np.ndarray, widest_interface: float
+        self,
+        ranks: Collective,
+        pattern: Pattern,
+        values: np.ndarray,
+        widest_interface: float,
+        has_parts: bool = False,
     ) -> None:
-        """Order the unknowns, unless the ranks would share more of them than this."""
-        self.lu = None
+        """Order the unknowns, unless the ranks would share more of them than this.
+
+        With ``has_parts`` the pattern is kept, for `restrict`.
+        """
+        self.lu = self._pattern = self._part_entries = None
         if not ranks.any(pattern.is_free.any()):
             raise Breakdown
         self._part = Subdomain(ranks)
@@ -60,15 +71,42 @@ class OwnFactor:
             self.lu = SparseLU(native, pattern, self._part.entries(values), Sharing(ranks))
         except MemoryError as error:
             raise Breakdown from error
+        self._pattern = pattern if has_parts else None
         self._count(ranks, self.lu, len(values))
+
+    def restrict(self, ranks: Collective, is_kept: np.ndarray) -> None:
+        """From now on factor only the rows and columns of these owned unknowns, at least one.
+
+        The interface stays whole, so that all ranks keep a front. Its other rows are the identity's.
+        """
+        if self.lu is None or self._pattern is None:
+            raise Breakdown
+        rows, columns, is_free, shared = self._pattern
+        is_kept = self._part.extend(is_kept)
+        interface = np.flatnonzero(is_free)[-shared:] if shared else np.zeros(0, int)
+        if shared:
+            is_kept[interface] = ranks.sum(is_kept[interface].astype(float)) > 0
+        is_factored = is_kept & is_free
+        is_factored[interface] = True
+        self._part_entries = entries = np.flatnonzero(is_factored.take(rows))
+        rows, columns = rows.take(entries), columns.take(entries)
+        if shared:
+            self._cut_entries = np.flatnonzero(~(is_kept[rows] & is_kept[columns]))
+            self._cut_values = (rows == columns)[self._cut_entries]
+        self.lu.restrict(self._natives[PLAN_SOURCES], Pattern(rows, columns, is_factored, shared))
+        self._count(ranks, self.lu, len(entries))
 
     def factorise(self, ranks: Collective, values: np.ndarray, precision: Any) -> float:
         """Factor the matrix with these entries, and return the relative error of a solve."""
         if self.lu is None:
             raise Breakdown
         kernels = self._natives[SOURCES[precision]]
+        values = self._part.entries(values)
+        if self._part_entries is not None:
+            values = values.take(self._part_entries)
+            values[self._cut_entries] = self._cut_values
         try:
-            error = self.lu.factorise(kernels, precision, self._part.entries(values))
+            error = self.lu.factorise(kernels, precision, values)
         except MemoryError as shortage:
             raise Breakdown from shortage
         self._count(ranks, self.lu, len(values))
