@@ -6,9 +6,29 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_aa import libpetsc
+from dolfinx_aa import compat, libpetsc
 from dolfinx_aa.libpetsc import Handle, Int
 from dolfinx_aa.linear.direct import Part
+from dolfinx_aa.problem.callbacks import read
+
+
+def are_in_force(snes: Any) -> bool:
+    """Whether a SNES that has just solved has done so within bounds."""
+    return snes.getType().startswith("vi") and compat.has_bounds(snes, snes.getType())
+
+
+def clipped(snes: Any) -> np.ndarray:
+    """The answer, within its bounds. The semismooth method meets them only to its tolerance."""
+    x = snes.getSolution()
+    work = x.duplicate()
+    try:
+        limits = []
+        for bound in libpetsc.get("SNESVIGetVariableBounds", snes, Handle, Handle):
+            libpetsc.call("VecCopy", Handle(bound), work)
+            limits.append(read(work))
+    finally:
+        work.destroy()
+    return np.clip(read(x), *limits)
 
 
 def inactive_part(snes: Any, matrix: Any) -> Part | None:

@@ -38,13 +38,21 @@ def why_petsc(snes: Any, kind: str | None, options: Container[str]) -> str | Non
     return _jacobian_settings(snes) or _line_search_settings(snes) or _test_settings(snes)
 
 
-def _jacobian_settings(snes: Any) -> str | None:
+def why_no_jacobian(snes: Any) -> str | None:
+    """Why no callback assembles the Jacobian, if none does."""
     handle = Handle(snes.handle)
     if any(libpetsc.get("SNESGetUseMatrixFree", handle, Flag, Flag)) or snes.getUseMF():
         return "its Jacobian is matrix-free"
     function = libpetsc.get("SNESGetJacobian", handle, Handle, Handle, Handle, Handle)[2]
     if function is None or function in map(libpetsc.address, _FINITE_DIFFERENCES):
         return "its Jacobian comes from finite differences"
+    return None
+
+
+def _jacobian_settings(snes: Any) -> str | None:
+    if why := why_no_jacobian(snes):
+        return why
+    handle = Handle(snes.handle)
     lags = libpetsc.get("SNESGetLagJacobian", handle, Int)
     if lags + libpetsc.get("SNESGetLagPreconditioner", handle, Int) != [1, 1]:
         return "it lags the Jacobian or the preconditioner"

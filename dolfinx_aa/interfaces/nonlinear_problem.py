@@ -113,7 +113,7 @@ class NonlinearProblem(StockProblem):
             raise
 
     def solve_adjoint(self, b: Any) -> Any:
-        """Solve Jᵀλ = b at the last answer, with λ = 0 in the Dirichlet rows.
+        """Solve Jᵀλ = b at the last answer, with λ = 0 in the Dirichlet rows and on active bounds.
 
         Args:
             b: A linear form, a list of them for blocks, or a vector laid out like the residual.
@@ -122,16 +122,15 @@ class NonlinearProblem(StockProblem):
             λ as a new Function, or a list of them for blocks.
         """
         adjoint.require_answer(self.result)
-        if self.result and self.result.trace.step_down is StepDown.HANDED_OVER:
-            raise NotImplementedError(
-                f"solve_adjoint needs a solve of the plug-in's, but it was "
-                f"{self.result.evaluator_note}. Use solver.getKSP().solveTranspose."
-            )
         is_blocked = isinstance(self.u, list | tuple)
         unknowns = list(self.u) if is_blocked else [self.u]
         rhs = adjoint.owned_values(b, unknowns, self._compiler)
-        with petsc_options_set(self._context._late_options):
-            values = self._context._solver.solve_transposed(rhs)
+        context = self._context
+        with petsc_options_set(context._late_options):
+            if self.result and self.result.trace.step_down is StepDown.HANDED_OVER:
+                values = context._petsc_solve.solve_transposed(self._snes, rhs)
+            else:
+                values = context._solver.solve_transposed(rhs)
         functions = adjoint.as_functions(values, unknowns)
         return functions if is_blocked else functions[0]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx_aa import libpetsc
+from dolfinx_aa import libpetsc, tuning
 from dolfinx_aa.interfaces.factor_pc import FactorContext, give_operators, has_operators
 from dolfinx_aa.linear.base import Breakdown
 from dolfinx_aa.linear.direct import DirectSolver, Part
@@ -95,11 +95,16 @@ class StandIn:
                 give_operators(scripts, *self._pc.getOperators())
 
 
-def may_stand_in(ksp: Any) -> bool:
-    """Whether a KSP's preconditioner is an exact factor of the matrix that it is given."""
+def may_stand_in(ksp: Any, layout: Layout) -> bool:
+    """Whether a KSP factors the very matrix that it is given, and ours could be quicker."""
     pc = ksp.getPC()
     if pc.getType() not in ("lu", "cholesky"):
         return False
+    if layout.global_size < tuning.DEFAULT.factor.fewest_unknowns:
+        return False
+    is_on_a_line = any(u.function_space.mesh.topology.dim == 1 for u in layout.functions)
+    if is_on_a_line and layout.ranks.size == 1 and pc.getFactorSolverType() in (None, "petsc"):
+        return False  # it would not even repay the plan
     (shift,) = libpetsc.get("PCFactorGetShiftType", pc, libpetsc.Flag)
     (is_scaled,) = libpetsc.get("KSPGetDiagonalScale", ksp, libpetsc.Flag)
     return shift != _POSITIVE_DEFINITE_SHIFT and not is_scaled

@@ -77,7 +77,8 @@ class OwnFactor:
     def restrict(self, ranks: Collective, is_kept: np.ndarray) -> None:
         """From now on factor only the rows and columns of these owned unknowns, at least one.
 
-        The interface stays whole, so that all ranks keep a front. Its other rows are the identity's.
+        The interface stays whole, so that all ranks keep a front, with the identity in its
+        other rows.
         """
         if self.lu is None or self._pattern is None:
             raise Breakdown
