@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_aa import compat, libpetsc
+from dolfinx_aa.interfaces.factor_pc import has_operators
 from dolfinx_aa.libpetsc import Handle, Int
 from dolfinx_aa.linear.direct import Part
 from dolfinx_aa.problem.callbacks import read
@@ -39,6 +40,13 @@ def inactive_part(snes: Any, matrix: Any) -> Part | None:
         return None
     inactive = Handle(libpetsc.get("SNESVIGetInactiveSet", snes, Handle)[0])
     return Part(whole, _local_rows(inactive, whole)) if inactive else None
+
+
+def forget_active_set(snes: Any) -> None:
+    """A new type expects a KSP of the full size, not the one that the last active set left."""
+    ksp, whole = snes.getKSP(), snes.getJacobian()[0]
+    if whole and has_operators(ksp.getPC()) and ksp.getOperators()[0].size != whole.size:
+        ksp.reset()
 
 
 def active_rows(snes: Any) -> np.ndarray:

@@ -26,10 +26,12 @@ class FactorContext(ABC):
 
     Attributes:
         is_own: Whether our factor holds the present matrix.
+        own_solves: How many it has made.
     """
 
     def __init__(self) -> None:
         self.is_own = False
+        self.own_solves = 0
         self._solver: DirectSolver | None = None
 
     @abstractmethod
@@ -80,6 +82,7 @@ class FactorContext(ABC):
             try:
                 with np.errstate(all="ignore"):
                     write(x, self._solver.solve(read(b), transpose))
+                self.own_solves += 1
                 return
             except Breakdown:
                 self.is_own = False

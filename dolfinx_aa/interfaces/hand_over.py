@@ -86,12 +86,12 @@ def _test_settings(snes: Any) -> str | None:
     return None
 
 
-def petsc_result(snes: Any, why: str, problem: Problem, factors: int, seconds: float) -> Result:
-    """The record of a solve that PETSc has just made, with so many set-ups of our factor."""
+def petsc_result(snes: Any, why: str, problem: Problem, own_solves: int, seconds: float) -> Result:
+    """The record of a solve that PETSc has just made, with so many linear solves by our factor."""
     reason, iterations = reason_of(snes.getConvergedReason()), snes.getIterationNumber()
     tally, evaluator = problem.tally, problem.evaluator
     assembler = f"the {evaluator.name} assembler" + (f" ({evaluator.note})" * bool(evaluator.note))
-    solver = f"the plug-in's factor for {factors} of its matrices" if factors else "its own KSP"
+    solver = "the plug-in's factor" if own_solves else "your linear solver"
     return Result(
         converged=reason.converged,
         reason=reason,
@@ -102,7 +102,7 @@ def petsc_result(snes: Any, why: str, problem: Problem, factors: int, seconds: f
         residual_norms=(snes.getFunctionNorm(),),
         seconds=seconds,
         operator=snes.getType(),
-        operators=("factored jacobian",) * bool(factors) + (snes.getType(),),
+        operators=("factored jacobian",) * bool(own_solves) + (snes.getType(),),
         evaluator=evaluator.name,
         evaluator_note=f"{HANDED_OVER}: {why}",
         predictor_order=0,

@@ -73,8 +73,8 @@ class PetscSolve:
             raise
         finally:
             if problem is not None:
-                factors = self._stand_in.own_set_ups if self._stand_in else 0
-                self.result = petsc_result(snes, why, problem, factors, perf_counter() - began)
+                solves = self._stand_in.own_solves if self._stand_in else 0
+                self.result = petsc_result(snes, why, problem, solves, perf_counter() - began)
 
     def solve_transposed(self, snes: Any, rhs: np.ndarray) -> np.ndarray:
         """λ with Jᵀλ = rhs at the last answer, and zero in the rows that data or bounds hold."""
@@ -91,9 +91,10 @@ class PetscSolve:
 
     def _prepare(self, callbacks: SnesCallbacks, options: Options) -> Problem:
         self._late_jacobian.cancel(callbacks)
-        if not same_objects(identity := identity_of(callbacks, options), self._identity):
+        identity, x = identity_of(callbacks, options), read(callbacks.vector)
+        is_same = same_objects(identity, self._identity)
+        if not (is_same and self._scheduled.evaluator.layout.global_size == callbacks.vector.size):
             self._identity = self._stand_in = None
-            x = read(callbacks.vector)
             layout = Layout(Collective(callbacks.comm), callbacks.functions, x.size, x.dtype)
             self._scheduled = Scheduled(layout, callbacks, options, tuning.DEFAULT)
             self._identity = identity
@@ -119,6 +120,6 @@ class PetscSolve:
                 callbacks.store(bounds.clipped(snes), None)
                 self._active_rows = bounds.active_rows(snes)
             self._late_jacobian.remember(problem, read(x), is_owed=False)
+        update_ghosts(x)
         if callbacks.forms is not None:  # as the stock callback does
-            update_ghosts(x)
             update_ghosts(snes.getFunction()[0])

@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from dolfinx_aa import compat, explanation, libpetsc
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.interfaces.attributes import with_options
+from dolfinx_aa.interfaces.bounds import forget_active_set
 from dolfinx_aa.interfaces.configuration import Configuration
 from dolfinx_aa.interfaces.hand_over import why_petsc
 from dolfinx_aa.interfaces.line_search import PetscLineSearch
@@ -156,6 +157,7 @@ class AndersonSNES:
         self._solver.late_jacobian.pay()  # a lagged Jacobian may be that one
         if kind != snes.getType():
             libpetsc.switch_type(snes, kind)
+            forget_active_set(snes)
         if not (x or snes.getSolution()):  # as PETSc would
             snes.setSolution(snes.getDM().createGlobalVec())
         callbacks = SnesCallbacks(snes, b, x or snes.getSolution(), self._unknown, False)

@@ -26,7 +26,6 @@ class _Context(FactorContext):
         super().__init__()
         self.scripts_pc: Any = None
         self.find_part: FindPart | None = None
-        self.own_set_ups = 0
         self._layout = layout
         self._is_unsymmetric = False
 
@@ -46,7 +45,6 @@ class _Context(FactorContext):
         self._is_unsymmetric = not solver.is_symmetric
         if reads_half and self._is_unsymmetric:  # the script's steps are then not Newton's
             raise Breakdown
-        self.own_set_ups += 1
 
     def _fallback(self, pc: Any) -> Any:
         return self.scripts_pc
@@ -65,9 +63,9 @@ class StandIn:
             self._pc.destroy()
 
     @property
-    def own_set_ups(self) -> int:
-        """Those in the last block that our factor served."""
-        return self._context.own_set_ups
+    def own_solves(self) -> int:
+        """Those in the last block that our factor has made."""
+        return self._context.own_solves
 
     @contextmanager
     def installed(self, ksp: Any, find_part: FindPart | None = None) -> Iterator[None]:
@@ -78,9 +76,11 @@ class StandIn:
             find_part: Tells of which matrix the one to factor is a part, if of any.
         """
         context, scripts = self._context, ksp.getPC()
-        context.scripts_pc, context.find_part, context.own_set_ups = scripts, find_part, 0
+        context.scripts_pc, context.find_part, context.own_solves = scripts, find_part, 0
         if has_operators(scripts):
             give_operators(self._pc, *scripts.getOperators())
+        else:  # it is new, or has been reset
+            self._pc.reset()
         scripts.setReusePreconditioner(True)  # as the context leaves it
         ksp.setPC(self._pc)
         try:
