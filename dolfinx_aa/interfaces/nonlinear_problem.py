@@ -166,7 +166,9 @@ class NonlinearProblem(StockProblem):
         caught = self._context._caught = list[BaseException]()
         try:
             self._snes.solve(None, self.x)
-        except PETSc.Error:
+        except PETSc.Error as error:
+            if isinstance(error.__cause__, KeyboardInterrupt):  # before the context could catch it
+                caught.append(error.__cause__)
             if not caught:
                 raise
         finally:
