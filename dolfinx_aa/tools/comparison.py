@@ -10,6 +10,7 @@ from dolfinx_aa import compat
 from dolfinx_aa.interfaces.discovery import candidates
 from dolfinx_aa.tools import origin
 from dolfinx_aa.tools.clock import Stopwatch
+from dolfinx_aa.tools.dropped import HAS_NEWTON_SOLVER, UncomparedSolver
 from dolfinx_aa.tools.newton_twin import SETTERS, NewtonTwin
 from dolfinx_aa.tools.problem_twin import ProblemTwin
 from dolfinx_aa.tools.snes_twin import SnesTwin
@@ -21,7 +22,7 @@ from dolfinx_aa.tools.unknowns import Unknowns
 def comparing_classes(trial: Trial) -> dict[str, type]:
     """Subclasses of the stock classes that keep Newton's answer, by name."""
     return {
-        "NewtonSolver": _newton_solver(trial),
+        "NewtonSolver": _newton_solver(trial) if HAS_NEWTON_SOLVER else UncomparedSolver,
         "NonlinearProblem": _nonlinear_problem(trial),
         "SNES": _snes(trial),
     }
