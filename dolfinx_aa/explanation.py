@@ -23,6 +23,15 @@ _OPERATORS = {
     "newton": "Newton's own steps",
     "none": "no iteration",
 }
+METHODS: dict[Phase | None, str] = {
+    Phase.BACKTRACK: "backtracking",
+    Phase.DESCENT: "energy descent",
+    Phase.HOMOTOPY: "homotopy",
+    Phase.LOCAL_TIME: "local pseudo-transient continuation",
+    Phase.DAMPING: "error-oriented damping",
+    Phase.PSEUDO_TIME: "pseudo-transient continuation",
+}
+"""Those that follow a failure of Newton's."""
 _PARTS = {
     "residual": "residuals",
     "operator": "Jacobians and linear solves",
@@ -62,6 +71,7 @@ _STEP_DOWN_ADVICE = {
     StepDown.NO_COMPILER: "Install GCC or Clang, as most of the speed comes from compiled kernels.",
 }
 _NOT_THE_STEPS_FAULT = "STAGNATED", "NO_TIME_DERIVATIVE"
+_NO_RESCUE = Route.OWN_ITERATES, Route.CALLBACK, Route.PINNED
 WAITING = "not compiled yet"
 HANDED_OVER = "left to PETSc"
 
@@ -88,11 +98,14 @@ def explain(result: Any) -> str:
 def verdict(result: Any) -> str:
     """Why a solve stopped and, if it failed, what to try."""
     reason = result.reason
+    if method := result.rescued_by:
+        return f"{reason.value}, by {method} after Newton failed. This may be one of several roots"
     if result.converged or reason.name in _NOT_THE_STEPS_FAULT:
         return reason.value
+    remedy = "Try a better first guess, or bring the load in by parts"
     if result.trace.has_time_step:
-        return f"{reason.value}. Try a smaller time step"
-    return f"{reason.value}. Try a better first guess, or bring the load in by parts"
+        remedy = "Try a smaller time step"
+    return f"{reason.value}. {remedy}. {_about_rescue(result.trace)}"
 
 
 def rationale(trace: Trace) -> str:
@@ -100,6 +113,8 @@ def rationale(trace: Trace) -> str:
     stages = trace.stages
     if trace.route is None or stages[-1].phase is Phase.START:
         return ""
+    if trace.has_tried_rescue:
+        return "Newton's steps failed, so each method of rescue=True began from the incoming u"
     if len(stages) > 2:
         if Phase.BACKTRACK in trace.phases:
             return "Newton's steps failed, and a line search of the plug-in's went on from there"
@@ -128,6 +143,18 @@ def report_step_down(kind: StepDown, note: str) -> None:
     """Log what makes a solver slower than it could be. Waiting for the compiler is no fault."""
     level = logging.INFO if kind is StepDown.NOT_COMPILED_YET else logging.WARNING
     logger.log(level, "Not at full speed: %s.", note)
+
+
+def _about_rescue(trace: Trace) -> str:
+    if trace.has_tried_rescue:
+        return "The methods of rescue=True have failed too"
+    if trace.route is None:
+        return "The option rescue=True does not apply to a solve that is left to PETSc"
+    if trace.route in _NO_RESCUE:
+        return f"The option rescue=True does not apply, as {_ROUTES[trace.route]}"
+    if trace.stages[-1].phase is Phase.START or trace.stages[-1].event is Event.STOPPED:
+        return "The option rescue=True acts only once Newton's own steps have failed"
+    return "The option rescue=True goes on with globally convergent methods"
 
 
 def _newtons(result: Any) -> str:

@@ -13,7 +13,7 @@ from dolfinx_aa.checks import require_integer
 OPERATORS = ("auto", "mass", "lumped", "jacobian")
 _TRUTH = {"1": True, "true": True, "yes": True, "on": True, "": True}
 _TRUTH |= {"0": False, "false": False, "no": False, "off": False}
-_SWITCHES = "fused", "reproducible", "own_factor"
+_SWITCHES = "fused", "reproducible", "own_factor", "rescue"
 
 
 def _is_reproducible() -> bool:
@@ -36,6 +36,7 @@ class Options:
     fused: bool = True
     reproducible: bool = field(default_factory=_is_reproducible)
     own_factor: bool = True
+    rescue: bool = False
 
     def __post_init__(self) -> None:
         for name in ("depth", "predictor"):
@@ -104,6 +105,7 @@ MEANINGS = {
     "fused": "Whether the plug-in may compile code of its own.",
     "reproducible": "Compile up front, and do not time callbacks.",
     "own_factor": "Whether the plug-in's sparse and banded factors may be used.",
+    "rescue": "Whether to go on with globally convergent methods where Newton fails.",
 }
 
 

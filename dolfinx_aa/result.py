@@ -108,6 +108,11 @@ class Result:
         vars(result := cls.__new__(cls)).update(fields)
         return result
 
+    @property
+    def rescued_by(self) -> str | None:
+        """The method that converged after Newton had failed. Its root may be one of several."""
+        return explanation.METHODS.get(self.trace.rescuer)
+
     def explain(self) -> str:
         """In plain sentences: what ran, why, where the time went, and what could be changed."""
         return explanation.explain(self)

@@ -21,15 +21,25 @@ class Phase(_Name):
     REFINE = auto()  # finishes a field that Newton's test has missed
     REPLAY = auto()  # Newton again, on the stock assembler and the user's solver
     BACKTRACK = auto()  # our line search, after Newton has failed
+    DESCENT = auto()  # Newton's steps to the least energy along them
+    HOMOTOPY = auto()  # the load and the Dirichlet data by parts
+    LOCAL_TIME = auto()  # steps in pseudo-time, with the Jacobian's diagonal as the mass
+    DAMPING = auto()  # Newton's steps, shortened until the next correction is smaller
+    PSEUDO_TIME = auto()  # steps in pseudo-time, with the lumped mass
     PINNED = auto()  # Anderson acceleration with the user's choice of P
     DONE = auto()
+
+
+RESCUES = Phase.DESCENT, Phase.HOMOTOPY, Phase.LOCAL_TIME, Phase.DAMPING, Phase.PSEUDO_TIME
+"""What ``rescue=True`` tries after backtracking, in order."""
 
 
 class Event(_Name):
     """Why a phase ended."""
 
     FINISHED = auto()  # with the answer
-    GAVE_UP = auto()  # with a failure that nothing can mend
+    GAVE_UP = auto()  # with a failure that only rescue=True may mend
+    BEYOND_RESCUE = auto()  # with a root that the script's test does not pass
     STOPPED = auto()  # by the user's monitor, or at max_sub_it
 
     GUESSED = auto()
@@ -114,6 +124,17 @@ class Trace(NamedTuple):
     def phases(self) -> tuple[Phase, ...]:
         """That of each stage."""
         return tuple(stage.phase for stage in self.stages)
+
+    @property
+    def has_tried_rescue(self) -> bool:
+        """Whether ``rescue=True`` has come into play."""
+        return any(stage.phase in RESCUES for stage in self.stages)
+
+    @property
+    def rescuer(self) -> Phase | None:
+        """The phase that found a root after Newton had failed, if one did."""
+        after_newton = [phase for phase in self.phases if phase in (Phase.BACKTRACK, *RESCUES)]
+        return after_newton[-1] if after_newton and self.newton_fails else None
 
 
 def has_served_at_once(stages: tuple[Stage, ...]) -> bool | None:

@@ -14,9 +14,9 @@ from dolfinx_aa.nonlinear.request import Request, Status
 from dolfinx_aa.nonlinear.state import State
 from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.result import Reason
-from dolfinx_aa.trace import Event, Phase, Route, has_served_at_once
+from dolfinx_aa.trace import RESCUES, Event, Phase, Route, has_served_at_once
 
-_WITHOUT_NEWTON = Phase.START, Phase.ACCELERATED, Phase.PINNED
+_WITHOUT_NEWTON = Phase.START, Phase.ACCELERATED, Phase.PINNED, *RESCUES
 
 
 def solve(

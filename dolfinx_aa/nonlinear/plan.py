@@ -6,7 +6,7 @@ from dolfinx_aa.linear.base import Need
 from dolfinx_aa.nonlinear.memory import Memory
 from dolfinx_aa.nonlinear.request import Request
 from dolfinx_aa.problem.problem import Problem
-from dolfinx_aa.trace import Phase, Route
+from dolfinx_aa.trace import RESCUES, Phase, Route
 
 _KRYLOV_OVERSHOOT = 0.5  # the share of its tolerance at which a linear solve usually ends
 _OWN_ITERATES = frozenset({Phase.START, Phase.NEWTON, Phase.REPLAY})
@@ -32,17 +32,28 @@ class Plan(NamedTuple):
         need: What the linear solver must give.
         first: The first phase.
         rate: The linear contraction that is left to the script's Newton near a root.
+        rescues: Whether ``rescue=True`` was given.
     """
 
     route: Route
     need: Need = Need.ANY
     first: Phase = Phase.START
     rate: float = 0.0
+    rescues: bool = False
 
     @property
     def phases(self) -> frozenset[Phase]:
         """Those that may follow the first."""
         return _PHASES[self.route]
+
+    @property
+    def could_rescue(self) -> bool:
+        """Whether the solve may leave Newton's path once that has failed."""
+        return Phase.BACKTRACK in self.phases
+
+    def allows(self, phase: Phase) -> bool:
+        """Whether it is among `phases`, or is a rescue that has been asked for."""
+        return phase in self.phases or (self.rescues and self.could_rescue and phase in RESCUES)
 
     @property
     def shows_only_newtons(self) -> bool:
@@ -62,6 +73,13 @@ def make_plan(
         forced: The route that an audit has found to be needed, if any.
         is_cold: Whether to try nothing that might be slower than Newton.
     """
+    plan = _for_newton(problem, request, memory, forced, is_cold)
+    return plan._replace(rescues=True) if memory.options.rescue else plan
+
+
+def _for_newton(
+    problem: Problem, request: Request, memory: Memory, forced: Route | None, is_cold: bool
+) -> Plan:
     options, selector, callbacks = memory.options, memory.selector, problem.callbacks
     rate = abs(1 - request.damping) + memory.audit.rate
     if not callbacks.is_direct:

@@ -108,6 +108,10 @@ class State(NamedTuple):
         """‖F‖ of the incoming u."""
         return self.newton.norms.first_residual
 
+    def first_step_to(self, ranks: Collective, x: np.ndarray) -> float:
+        """For a test at x once Newton has failed: one relative to a huge step passes anything."""
+        return min(ranks.norm(x - self.start.newton_x), self.newton.norms.first_step or math.inf)
+
     def at_newton(self) -> "State":
         """Back at the last iterate on Newton's path."""
         return self._replace(point=self.newton.point, norm=self.newton.norms.residual)

@@ -51,6 +51,10 @@ class ProblemTwin(SnesTwin):
                 self._problem.solve()
         return own_result(self._problem.result)
 
+    @property
+    def plugin(self) -> Any:
+        return self._problem
+
     def _own_matrices(self, source: Any, unknowns: Unknowns) -> tuple[Any, Any]:
         if list(jacobian_of(source)[:2]) == self._matrices:
             return self._problem.A, self._problem.P_mat or self._problem.A

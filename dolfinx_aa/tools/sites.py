@@ -25,6 +25,7 @@ class Solve:
         differences: The largest absolute difference in each field, if both converged.
         newton_idle_seconds: The part of Newton's time in which a rank was not on a processor.
         idle_seconds: The same for the plug-in.
+        rescued_by: The method by which ``rescue=True`` converges, if Newton has failed.
     """
 
     newton_seconds: float = 0.0
@@ -40,6 +41,7 @@ class Solve:
     differences: dict[str, float] = field(default_factory=dict)
     newton_idle_seconds: float = 0.0
     idle_seconds: float = 0.0
+    rescued_by: str | None = None
 
 
 @dataclass

@@ -65,6 +65,10 @@ class SnesTwin(Twin):
                 self.context.run(target, unknowns.rhs, unknowns.vector)
         return own_result(self.context.result)
 
+    @property
+    def plugin(self) -> Any:
+        return self.context
+
     def destroy(self) -> None:
         """Free the PETSc objects. Collective."""
         if self._snes is not None:

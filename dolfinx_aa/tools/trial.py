@@ -96,8 +96,9 @@ class _Pair:
     def run(self, solve: Callable[[], Any]) -> Any:
         incoming = self._unknowns.values()
         with self._aside() as caught:
-            self._run_plugin()
+            result = self._run_plugin()
             ours = self._unknowns.values()
+        self._record.rescued_by = self._rescuer(result)
         self._site.notes |= dict.fromkeys(
             str(each.message) for each in caught if str(each.message).startswith("dolfinx_aa")
         )
@@ -134,7 +135,7 @@ class _Pair:
         finally:
             snapshot.restore()
 
-    def _run_plugin(self) -> None:
+    def _run_plugin(self) -> Result | None:
         record, site, building, solving = self._record, self._site, Stopwatch(), Stopwatch()
         result = failure = None
         self._ranks.any(False)
@@ -161,6 +162,24 @@ class _Pair:
             record.compile_seconds += compiling
         record.idle_seconds = solving.idle(self._ranks)
         site.notes |= dict.fromkeys(map(_UNREAD.format, self._twin.unread))
+        return result if isinstance(result, Result) else None
+
+    def _rescuer(self, result: Result | None) -> str | None:
+        """After a failure, solve once more with ``rescue=True``, in nobody's time."""
+        if result is None or result.converged:
+            return result.rescued_by if result else None
+        plugin = self._twin.plugin
+        if plugin.rescue:
+            return None
+        plugin.rescue = True
+        try:
+            with self._aside(), compiling_at_once():
+                again = self._twin.solve(self._newton, self._unknowns, Stopwatch(), Stopwatch())
+        except (Exception, SystemExit):
+            return None
+        finally:
+            plugin.rescue = False
+        return again.rescued_by
 
     def _book(
         self, ranks: Collective, returned: Any, failure: str | None, monitoring: Stopwatch

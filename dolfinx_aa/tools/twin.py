@@ -65,6 +65,8 @@ class Twin(ABC):
         unread: Kinds of preconditioner that could be copied only as far as options set them.
     """
 
+    _solver: Any
+
     def __init__(self, newton_construction: Stopwatch | None) -> None:
         self.newton_construction = newton_construction
         self.unread: list[str] = []
@@ -94,6 +96,11 @@ class Twin(ABC):
     @abstractmethod
     def outcome(self, newton: Any, returned: Any) -> tuple[int, str | None]:
         """Newton's iterations, and why it failed if it did, from what it returned or raised."""
+
+    @property
+    def plugin(self) -> Any:
+        """What has the plug-in's options as attributes, once it has solved."""
+        return self._solver
 
     def accept(self, ksp: Any) -> None:
         """Take the defaults that Newton's solve has filled into its KSP for no change."""

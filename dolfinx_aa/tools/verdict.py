@@ -92,6 +92,7 @@ def _summary(site: Site) -> dict[str, Any]:
         "later_speedup": None if failures else _speedup(steps[1:]),
         "newton_failures": sum(bool(step["newton_failure"]) for step in steps),
         "failures": failures,
+        "rescued_by": [s["rescued_by"] for s in steps if s["newton_failure"] and s["rescued_by"]],
         **{
             name: next((step[name] for step in steps if step[name]), None)
             for name in ("newton_failure", "failure", "left_to_petsc")

@@ -39,9 +39,20 @@ def remarks(site: dict[str, Any]) -> list[str]:
         found.append(f"dolfinx_aa failed in {site['failures']} {of_all}: {site['failure']}")
     if count := site["newton_failures"]:
         found.append(f"Newton did not converge in {count} {of_all}: {site['newton_failure']}")
+        if "rescued_by" in site:  # older files do not say
+            found.append(_rescue(site["rescued_by"]))
     if site["built_in"]:
         found.append(f"The solver is built for this line at {site['built_in']}.")
     return found + site["notes"]
+
+
+def _rescue(methods: list[str]) -> str:
+    if not methods:
+        return "With rescue=True, dolfinx_aa would have solved none of those."
+    return (
+        f"With rescue=True, dolfinx_aa would have solved {len(methods)} of those, by "
+        f"{' or '.join(dict.fromkeys(methods))}. Each answer may be one of several roots."
+    )
 
 
 def advice(site: dict[str, Any]) -> list[str]:

@@ -22,6 +22,7 @@ from dolfinx_aa.tuning.nonlinear import (
     RunOff,
     StiffRows,
 )
+from dolfinx_aa.tuning.rescue import Rescue
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class Tuning:
     audit: Audit = Audit()
     front: Front = Front()
     newton: Newton = Newton()
+    rescue: Rescue = Rescue()
     run_off: RunOff = RunOff()
     selection: Selection = Selection()
     krylov: Krylov = Krylov()

@@ -39,6 +39,13 @@ def tuned(**groups):
     return replace(tuning.DEFAULT, **changed)
 
 
+def only(method):
+    """The default thresholds, with no Jacobians for any other method of the rescue."""
+    budgets = tuning.DEFAULT.rescue.budgets
+    others = dict.fromkeys(vars(budgets).keys() - {method, "unsymmetric"}, 0)
+    return tuned(rescue={"budgets": replace(budgets, **others)})
+
+
 class Equation(Callbacks):
     """f, its slope, and the first guess. The functions may be changed between solves."""
 
@@ -109,6 +116,14 @@ def square_root(of, x, **keywords):
 def arctangent(x, **keywords):
     """Newton diverges from beyond 1.39."""
     return Equation(np.arctan, lambda x: 1 / (1 + x * x), x, **keywords)
+
+
+BEYOND_THE_FOLD = np.roots([1, 0, -2, 2]).real.min()
+
+
+def beyond_a_fold(**keywords):
+    """Newton cycles about a least |f| that is no root, and a line search stays there."""
+    return Equation(lambda x: x**3 - 2 * x + 2, lambda x: 3 * x * x - 2, 1.0, **keywords)
 
 
 class Multiple(LinearSolver):

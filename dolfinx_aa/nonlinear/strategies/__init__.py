@@ -4,8 +4,12 @@ from dolfinx_aa.nonlinear.strategies.accelerated import Accelerated
 from dolfinx_aa.nonlinear.strategies.backtrack import Backtrack
 from dolfinx_aa.nonlinear.strategies.base import Strategy
 from dolfinx_aa.nonlinear.strategies.batched_newton import BatchedNewton
+from dolfinx_aa.nonlinear.strategies.damping import Damping
+from dolfinx_aa.nonlinear.strategies.descent import Descent
+from dolfinx_aa.nonlinear.strategies.homotopy import Homotopy
 from dolfinx_aa.nonlinear.strategies.newton import Newton
 from dolfinx_aa.nonlinear.strategies.pinned import Pinned
+from dolfinx_aa.nonlinear.strategies.pseudo_time import LocalTime, PseudoTime
 from dolfinx_aa.nonlinear.strategies.refine import Refine
 from dolfinx_aa.nonlinear.strategies.replay import Replay
 from dolfinx_aa.nonlinear.strategies.start import Start
@@ -19,5 +23,10 @@ STRATEGIES: dict[Phase, type[Strategy]] = {
     Phase.REFINE: Refine,
     Phase.REPLAY: Replay,
     Phase.BACKTRACK: Backtrack,
+    Phase.DESCENT: Descent,
+    Phase.HOMOTOPY: Homotopy,
+    Phase.LOCAL_TIME: LocalTime,
+    Phase.DAMPING: Damping,
+    Phase.PSEUDO_TIME: PseudoTime,
     Phase.PINNED: Pinned,
 }

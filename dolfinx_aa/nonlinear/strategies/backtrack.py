@@ -39,7 +39,8 @@ class Backtrack(Strategy):
         state = state.along(trial.iterate_after(self.problem, before))
 
         status = state.newton.status
-        norms = status.norms._replace(iteration=request.max_it)
+        first_step = state.first_step_to(self.problem.ranks, status.x)
+        norms = status.norms._replace(iteration=request.max_it, first_step=first_step)
         reason = request.verdict(status._replace(norms=norms))
         has_passed = reason is not None and reason.converged
         if has_passed and not answer.has_run_off(self.context, state, state.norm, norms.solution):

@@ -14,7 +14,17 @@ from dolfinx_aa.nonlinear.strategies import STRATEGIES
 from dolfinx_aa.nonlinear.transitions import ENDINGS, TRANSITIONS, transition
 from dolfinx_aa.trace import Event, Phase, Route
 from support.commands import ROOT
-from support.scalar import Equation, Multiple, arctangent, as_c_calls, square_root, tuned
+from support.scalar import (
+    BEYOND_THE_FOLD,
+    Equation,
+    Multiple,
+    arctangent,
+    as_c_calls,
+    beyond_a_fold,
+    only,
+    square_root,
+    tuned,
+)
 
 pytestmark = [pytest.mark.serial, pytest.mark.real]
 # `NewtonSolver` compares ‖F‖ with its first step. If F is small in its units, that passes early.
@@ -197,6 +207,22 @@ def backtracking_to_a_test_that_passes_early():
     return equation, equation.solve(PER_STEP), 0
 
 
+@brings_about(Phase.NEWTON, Event.GAVE_UP)
+def a_start_at_which_the_jacobian_vanishes():
+    equation = Equation(lambda x: x**3 - 8, lambda x: 3 * x * x, 0.0, rescue=True)
+    return equation, equation.solve(), 2
+
+
+@brings_about(Phase.BACKTRACK, Event.GAVE_UP)
+@brings_about(Phase.DESCENT, Event.GAVE_UP)
+@brings_about(Phase.HOMOTOPY, Event.GAVE_UP)
+@brings_about(Phase.LOCAL_TIME, Event.GAVE_UP)
+@brings_about(Phase.DAMPING, Event.GAVE_UP)
+def a_fold_that_only_the_last_method_may_pass():
+    equation = beyond_a_fold(thresholds=only("pseudo_time"), rescue=True)
+    return equation, equation.solve(), BEYOND_THE_FOLD
+
+
 @brings_about(Phase.BATCH, Event.PASSED)
 def a_test_that_passes_early_in_c():
     equation = tiny(square_root(2, 1.3, any_solver=True, fused=True))
@@ -233,5 +259,5 @@ def test_a_plan_ends_the_solve_where_it_allows_no_more():
 def test_the_manual_draws_every_move_between_two_phases():
     manual = (ROOT / "docs/method.md").read_text()
     moves = {(phase, TRANSITIONS[phase][event]) for phase, event in ROWS}
-    assert not {(a, b) for a, b in moves if f"{a} --> {b}:" not in manual}
+    assert not {(a, b) for a, b in moves if f"{a.name} --> {b.name}:".lower() not in manual}
     assert set(STRATEGIES) == set(Phase) - {Phase.DONE}
