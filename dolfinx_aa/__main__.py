@@ -1,4 +1,4 @@
-"""``python -m dolfinx_aa [--compare] [--json FILE] [--report FILE] (script.py | -m module)``."""
+"""``python -m dolfinx_aa [--prepare | --compare ...] (script.py | -m module)``."""
 
 import argparse
 import importlib
@@ -15,9 +15,15 @@ _OUTPUTS = "--json", "--report"
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m dolfinx_aa",
-        usage="%(prog)s [--compare] [--json FILE] [--report FILE] (script.py | -m module) [args]",
+        usage="%(prog)s [--prepare | --compare] [--json FILE] [--report FILE] "
+        "(script.py | -m module) [args]",
         description="Run a DOLFINx script with its Newton solver swapped for dolfinx_aa.",
         allow_abbrev=False,
+    )
+    parser.add_argument(
+        "--prepare",
+        action="store_true",
+        help="run it and build every kernel that it needs, so that later runs find them cached",
     )
     parser.add_argument(
         "--compare",
@@ -80,6 +86,8 @@ def main() -> None:
     options = parser.parse_args(words[:ours])
     target, is_module = options.script, options.is_module
     outputs = [_output(parser, flag, getattr(options, flag[2:])) for flag in _OUTPUTS]
+    if options.prepare and (options.compare or any(outputs)):
+        parser.error("--prepare compares nothing: leave out --compare, --json and --report")
     source = _source_of(target) if is_module else Path(target)
     if source is None:
         parser.error(f"there is no module {target!r} to run; a package needs a __main__.py")
@@ -93,7 +101,9 @@ def main() -> None:
         start_up = _import_dolfinx(source)
         from dolfinx_aa.tools import runner
 
-        if options.compare or any(outputs):
+        if options.prepare:
+            runner.run_preparing(target, is_module)
+        elif options.compare or any(outputs):
             runner.run_trial(target, is_module, start_up, *outputs)
         else:
             runner.run_swapped(target, is_module)

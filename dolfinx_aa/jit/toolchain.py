@@ -81,7 +81,7 @@ def _probe(command: str) -> tuple[str | None, list[str]]:
 
 def _run(command: str, target: str, source: str) -> bytes:
     # The shell's limits reach the compiler's own children, which do the work.
-    limited = "/bin/sh", "-c", f'ulimit -c 0; ulimit -t {MOST_SECONDS}; exec "$@"', "sh"
+    limited = "/bin/sh", "-c", f'ulimit -c 0; ulimit -S -t {MOST_SECONDS}; exec "$@"', "sh"
     before = _seconds_of_children()
     try:
         with tempfile.TemporaryDirectory(prefix="dolfinx_aa-") as folder:

@@ -20,6 +20,7 @@ from dolfinx_aa.problem.assemblers import is_set_up
 from dolfinx_aa.problem.callbacks import Callbacks, read, write
 from dolfinx_aa.problem.late_jacobian import LateJacobian
 from dolfinx_aa.problem.layout import Layout
+from dolfinx_aa.problem.preparation import build_ahead
 from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.problem.reach import Reach
 from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual, same_objects
@@ -147,6 +148,8 @@ class NonlinearSolver:
             step_seconds = stock_step_seconds(layout, callbacks)
             self._schedule.expect(step_seconds, self._tuning.newton.usual_steps, is_known)
             layout.renew(self._why_not_compiled(options))
+            if layout.may_compile:
+                build_ahead(ranks, forms)
             self._evaluator = FormResidual(layout, forms) if forms else CallbackResidual(layout)
             problem = Problem(callbacks, self._evaluator, self._tuning)
             self._memory = Memory.new(problem, options, petsc_options)

@@ -9,6 +9,8 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from dolfinx_aa.jit import cache, compiler
+from dolfinx_aa.problem.preparation import preparing
 from dolfinx_aa.tools import wording
 from dolfinx_aa.tools.clock import Stopwatch, timing_ffcx
 from dolfinx_aa.tools.comparison import comparing_classes
@@ -32,6 +34,24 @@ def run_swapped(target: str, is_module: bool) -> None:
     finally:
         if _IS_FIRST and not usage.has_solved():
             print(wording.NOTHING_SOLVED, file=sys.stderr, flush=True)
+
+
+def run_preparing(target: str, is_module: bool) -> None:
+    """As `run_swapped`, and build all its kernels. It fails if a later run could not find them."""
+    if complaint := cache.trouble():
+        sys.exit(f"dolfinx_aa cannot prepare: {complaint}.")
+    try:
+        with preparing(), swapped(plugin_classes({})):
+            _run(target, is_module)
+    except SystemExit as end:
+        if end.code:
+            raise
+    if compiler.has_failed():
+        sys.exit("dolfinx_aa could not build every kernel. Set CC to GCC or Clang.")
+    if _IS_FIRST:
+        count, seconds = compiler.libraries_loaded(), compiler.seconds_waited()
+        said = f"dolfinx_aa has {count} libraries for this script in {cache.location()}"
+        print(f"{said}, after {seconds:.1f} s of compiling.", file=sys.stderr, flush=True)
 
 
 def run_trial(

@@ -2,6 +2,7 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -11,9 +12,9 @@ import pytest
 
 from dolfinx_aa import tuning
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.jit import Deferred, schedule
+from dolfinx_aa.jit import Deferred, backlog, schedule
 from dolfinx_aa.jit.background import Workers
-from support.commands import ROOT
+from support.commands import ROOT, python
 
 pytestmark = [pytest.mark.serial, pytest.mark.real]
 JOB = """
@@ -46,6 +47,11 @@ NEVER = 1e9
 needs_two_cores = pytest.mark.skipif(
     not hasattr(os, "sched_getaffinity") or len(os.sched_getaffinity(0)) < 2, reason="one core"
 )
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_runs(monkeypatch, tmp_path):
+    monkeypatch.setenv("DOLFINX_AA_CACHE_DIR", str(tmp_path))
 
 
 def run(cache, cores=2, background=NEVER, foreground=NEVER, seconds=90, launcher=()):
@@ -165,3 +171,37 @@ def test_the_compiler_ends_with_the_script(tmp_path):
         for _ in range(100):
             os.killpg(worker, 0)
             time.sleep(0.1)
+
+
+def test_what_earlier_runs_went_without_is_built_at_once(monkeypatch):
+    times = tuning.Compilation(background_after=NEVER, foreground_after=NEVER)
+
+    def admitted_in_a_run(problem, names):
+        monkeypatch.setattr(schedule._Process, "released", set())
+        backlog.earlier_seconds.cache_clear()
+        waiting, admitted = schedule.Schedule(Collective(None), times, False, problem), ""
+        waiting.expect(0.0, 3, is_set_up=True)
+        for name in names:
+            with suppress(Deferred):
+                waiting.admit(name, True, list)
+                admitted += name
+        waiting.book(0.6 * times.rerun_after, 3)
+        backlog.save()
+        return admitted
+
+    assert [admitted_in_a_run("heat", "ab") for _ in range(3)] == ["", "", "ab"]
+    assert admitted_in_a_run("heat", "c") == "c"
+    assert admitted_in_a_run("flow", "ad") == "a"
+
+
+def test_a_script_that_is_killed_leaves_no_folder(tmp_path):
+    (temporary := tmp_path / "temporary").mkdir()
+    script = """
+import os, signal
+from dolfinx_aa.jit.background import Worker
+Worker().submit(signal.pause)
+assert os.listdir(os.environ["TMPDIR"])
+os.kill(os.getpid(), signal.SIGKILL)
+"""
+    python("-c", script, status=-signal.SIGKILL, TMPDIR=str(temporary))
+    wait_until(lambda: not list(temporary.iterdir()))
