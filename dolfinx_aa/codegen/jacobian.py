@@ -43,7 +43,10 @@ class MatrixAssembler:
         Unsupported: The Jacobian must go to the stock assembler.
     """
 
-    def __init__(self, ranks: Collective, blocks: Sequence[Sequence[Any]]) -> None:
+    def __init__(
+        self, ranks: Collective, blocks: Sequence[Sequence[Any]], kind: type[Kernel] = Kernel
+    ) -> None:
+        self._kind = kind
         with guarded(ranks) as ranks:
             self._set_up(ranks, blocks)
 
@@ -60,7 +63,7 @@ class MatrixAssembler:
         integrals = {place: agreed_integrals(ranks, form) for place, form in forms.items()}
         makers: list[Callable[[], Any]] = [partial(Native, ranks, "codegen/positions.c")]
         for place, form in forms.items():
-            makers += [partial(Kernel, ranks, form, i, "jacobian") for i in integrals[place]]
+            makers += [partial(self._kind, ranks, form, i, "jacobian") for i in integrals[place]]
         made = iter(all_of(makers))
         self._call: Native = next(made)
         self._fused: Fused = {
@@ -110,7 +113,7 @@ class MatrixAssembler:
         reference = form
         if compat.can_split(form):
             integrals = list(map(_sample, integrals, kernels))
-            kernels = [Kernel(ranks, form, integral, "jacobian") for integral in integrals]
+            kernels = [self._kind(ranks, form, integral, "jacobian") for integral in integrals]
             reference = compat.form_of(form, integrals)
         ranks.any(False)  # as `guarded` asks
         matrix = fem.petsc.create_matrix(reference, "aij")

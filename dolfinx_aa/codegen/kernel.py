@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_aa import compat
 from dolfinx_aa.codegen.emitter import Access, Signature, Target, emit
 from dolfinx_aa.codegen.faults import guarded
+from dolfinx_aa.codegen.sharing import Shared
 from dolfinx_aa.codegen.source import Integral
 from dolfinx_aa.codegen.spaces import cells_on, on_cells, signs_of
 from dolfinx_aa.collective import Collective
@@ -57,7 +58,7 @@ class Kernel:
         self._cells = np.ascontiguousarray(self._entities[:, 0::2])
         self._maps = [on_cells(_geometry_nodes(native.mesh), self._cells)]
         self._known: list[tuple[Any, Access]] = []
-        signature = Signature(
+        self._signature = Signature(
             target,
             self._access(native.function_spaces[0]),
             Access(0, self._maps[0].shape[1], 3),
@@ -69,32 +70,31 @@ class Kernel:
             ranks.size > 1 and target == "jacobian",
         )
         self._arrays = [native.mesh.geometry.x, *(w.x.array for w in native.coefficients)]
-        body = integral.body
-        if integral.shared and generate is emit:
-            body, places, literals = integral.shared
-            if places:
-                signature = signature._replace(constants=Access(len(self._maps), len(places), 1))
-                self._maps.append(np.array(places, np.int32))
-                self._arrays.append(np.array(literals))
-        self._signature = signature
-        identity = body + repr(signature) + generate.__name__
-        library = compiler.load(ranks, identity, partial(generate, body, signature))
-        self.library = library
-        self.work = ctypes.c_int64.in_dll(library, "work").value * len(self._cells)
-        self.remarks = compiler.shortfalls(library)
-        self._scratch = np.empty(ctypes.c_int64.in_dll(library, "scratch_size").value)
-        self._function = library.assemble
+        self._load(form, integral, generate)
+        self._function = self.library.assemble
         self._function.restype = None
         self._copies: list[tuple[np.ndarray, np.ndarray]] = []
         self._lacks_rows = False
         if compat.couples_meshes(form):
-            self._allow_missing_cells(library, integral)
+            self._allow_missing_cells(self.library, integral)
         self._tables = [_addresses(self._maps), _addresses(self._arrays)]
         fixed = _addresses([self._groups, *self._tables, self._scratch]).tolist()
         self._fixed: tuple[Any, ...] = (
             ctypes.c_int64(len(self._groups)),
             *map(ctypes.c_void_p, fixed),
         )
+
+    def _load(self, form: Any, integral: Integral, generate: Callable[..., str]) -> None:
+        body = integral.body
+        if integral.shared and generate is emit:
+            body = integral.shared.body
+            self._pass_constants(integral.shared)
+        identity = body + repr(self._signature) + generate.__name__
+        library = compiler.load(self._ranks, identity, partial(generate, body, self._signature))
+        self.library = library
+        self.work = ctypes.c_int64.in_dll(library, "work").value * len(self._cells)
+        self.remarks = compiler.shortfalls(library)
+        self._scratch = np.empty(ctypes.c_int64.in_dll(library, "scratch_size").value)
 
     def add_to(self, out: np.ndarray, constants: np.ndarray, *pattern: np.ndarray) -> None:
         """Add the integral to a local vector, or to the values of a matrix with this pattern."""
@@ -156,6 +156,13 @@ class Kernel:
             self._maps.append(on_cells(signs, cells))
         self._known.append((dofmap, access))
         return access
+
+    def _pass_constants(self, shared: Shared) -> None:
+        if shared.places:
+            access = Access(len(self._maps), len(shared.places), 1)
+            self._signature = self._signature._replace(constants=access)
+            self._maps.append(np.array(shared.places, np.int32))
+            self._arrays.append(np.array(shared.literals))
 
     def _allow_missing_cells(self, library: ctypes.CDLL, integral: Integral) -> None:
         """A submesh may lie on one side of a facet only. On the other, its nodes are -1."""

@@ -37,16 +37,22 @@ class VectorAssembler:
         ranks: Those of its mesh.
         form: The form.
         why_stock: If given, nothing is fused.
+        kind: The class of its kernels.
 
     Attributes:
         kernels: The fused integrals.
         stock: A form of the other integrals, or None.
         notes: What is in ``stock``, and why.
         remarks: What makes the fused kernels slower than they could be on this machine.
+        stand_in: If set, it assembles in place of this one, which has no kernels yet.
     """
 
-    def __init__(self, ranks: Collective, form: Any, why_stock: str = "") -> None:
+    def __init__(
+        self, ranks: Collective, form: Any, why_stock: str = "", kind: type[Kernel] = Kernel
+    ) -> None:
         self._form = form
+        self._kind = kind
+        self.stand_in: VectorAssembler | None = None
         self.kernels: list[Kernel] = []
         self.notes: list[str] = []
         self.remarks: list[str] = []
@@ -68,6 +74,8 @@ class VectorAssembler:
         It cannot if the form reads it: the kernels would meet their own sums, whereas the stock
         assembler copies the coefficients first.
         """
+        if self.stand_in:
+            return self.stand_in.fits(out)
         is_plain = out.dtype == np.float64 and out.flags.c_contiguous and out.flags.writeable
         if not (is_plain and out.shape == (self._size,) and self.kernels):
             return False
@@ -75,7 +83,8 @@ class VectorAssembler:
 
     def add_to(self, out: np.ndarray) -> None:
         """Add this rank's contributions to ``out``, which has owned and ghost entries."""
-        self._add(out, self.kernels, self.stock, compat.pack_constants(self._form))
+        own = self.stand_in or self
+        self._add(out, own.kernels, own.stock, compat.pack_constants(self._form))
 
     @staticmethod
     def _add(out: np.ndarray, kernels: list[Kernel], stock: Any, constants: np.ndarray) -> None:
@@ -89,7 +98,7 @@ class VectorAssembler:
         integrals = agreed_integrals(self._ranks, self._form)
         for integral in integrals:
             try:
-                self.kernels.append(Kernel(self._ranks, self._form, integral, "vector"))
+                self.kernels.append(self._kind(self._ranks, self._form, integral, "vector"))
                 fused.append(integral)
             except Unsupported as refusal:
                 self.notes.append(f"{integral}: {refusal}")
@@ -116,7 +125,7 @@ class VectorAssembler:
         is_sampled = is_large and compat.can_split(form)
         if is_sampled:
             integrals = [integral.sample(count) for integral in integrals]
-            kernels = [Kernel(ranks, form, integral, "vector") for integral in integrals]
+            kernels = [self._kind(ranks, form, integral, "vector") for integral in integrals]
         is_whole = self.stock is None and not is_sampled
         reference = form if is_whole else compat.form_of(form, integrals)
         native, out = form._cpp_object, np.zeros(self._size)

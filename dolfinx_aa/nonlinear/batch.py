@@ -198,14 +198,17 @@ class Loop:
 
 
 def _assembly(problem: Problem, band: BandedLU) -> Assembly | None:
-    """That of a problem whose residual and Jacobian are both fused."""
+    """That of a problem whose residual and Jacobian both need no stock assembler."""
     evaluator, callbacks = problem.evaluator, problem.callbacks
-    if not (callbacks.can_fill and evaluator.name == "fused" and evaluator.jacobian):
+    assemblers = [each.stand_in or each for each in evaluator.assemblers]
+    if not (callbacks.can_fill and evaluator.jacobian):
+        return None
+    if any(each.notes for each in assemblers) or not any(each.kernels for each in assemblers):
         return None
     if (jacobian := evaluator.jacobian.recipe(callbacks.matrix)) is None:
         return None
     assert callbacks.forms is not None
-    layout, assemblers = problem.layout, evaluator.assemblers
+    layout = problem.layout
     packed, calls = list(jacobian.constants), []
     for form, each, block in zip(callbacks.forms.residual, assemblers, layout.blocks, strict=True):
         constants = compat.pack_constants(form)

@@ -4,18 +4,22 @@ They are kept with each form, so that a new solver at every step does not check 
 """
 
 import copy
+from contextlib import suppress
 from typing import Any
 from weakref import WeakKeyDictionary
 
 from dolfinx_aa.codegen.jacobian import MatrixAssembler, pays_at_once
 from dolfinx_aa.codegen.positions import Recipe
+from dolfinx_aa.codegen.stand_in import StandIn
 from dolfinx_aa.codegen.vector import VectorAssembler
 from dolfinx_aa.collective import Collective
-from dolfinx_aa.jit import Deferred, Unsupported, schedule
+from dolfinx_aa.jit import Deferred, Unsupported, compiler, schedule
 from dolfinx_aa.problem.layout import Layout
 
 _vectors: WeakKeyDictionary[Any, VectorAssembler] = WeakKeyDictionary()
 _matrices: WeakKeyDictionary[Any, tuple[list[Any], MatrixAssembler]] = WeakKeyDictionary()
+_vector_stand_ins: WeakKeyDictionary[Any, VectorAssembler] = WeakKeyDictionary()
+_matrix_stand_ins: WeakKeyDictionary[Any, tuple[list[Any], MatrixAssembler]] = WeakKeyDictionary()
 
 
 def is_set_up(form: Any) -> bool:
@@ -32,8 +36,14 @@ def vector_assembler(layout: Layout, form: Any) -> VectorAssembler:
     waiting = schedule.active()
     refusals = waiting and waiting.refusals
     assembler = VectorAssembler(layout.ranks, copy.copy(form))
-    if refusals == (waiting and waiting.refusals):
+    is_deferred = refusals != (waiting and waiting.refusals)
+    if not assembler.kernels and layout.ranks.any(is_deferred or compiler.has_failed()):
+        if layout.ranks.any(form not in _vector_stand_ins):
+            _vector_stand_ins[form] = VectorAssembler(layout.ranks, copy.copy(form), kind=StandIn)
+        assembler.stand_in = _vector_stand_ins[form]
+    if not is_deferred:
         _vectors[form] = assembler
+        _vector_stand_ins.pop(form, None)
     return assembler
 
 
@@ -47,7 +57,7 @@ class FormJacobian:
             more than one stock assembly, and many solvers never need a second.
 
     Attributes:
-        is_possible: False once the blocks are known to need the stock assembler.
+        is_possible: False once the blocks are known to have no fused kernels, for now.
         note: Why, unless their kernels are only waiting to be compiled.
     """
 
@@ -79,11 +89,22 @@ class FormJacobian:
 
     def _set_up(self) -> None:
         self.is_possible = False
+        blocks = [[form and copy.copy(form) for form in row] for row in self._blocks]
         try:
-            blocks = [[form and copy.copy(form) for form in row] for row in self._blocks]
             self._assembler, self.is_possible = MatrixAssembler(self._ranks, blocks), True
             _matrices[self._key] = self._natives, self._assembler
+            _matrix_stand_ins.pop(self._key, None)
         except Deferred:
-            pass
+            self._stand_in(blocks)
         except Unsupported as refusal:
             self.note = str(refusal)
+            if self._ranks.any(compiler.has_failed()):
+                self._stand_in(blocks)
+
+    def _stand_in(self, blocks: list[list[Any]]) -> None:
+        natives, assembler = _matrix_stand_ins.get(self._key, (None, None))
+        with suppress(Unsupported):
+            if self._ranks.any(natives != self._natives) or assembler is None:
+                assembler = MatrixAssembler(self._ranks, blocks, StandIn)
+                _matrix_stand_ins[self._key] = self._natives, assembler
+            self._assembler = assembler

@@ -52,6 +52,8 @@ class FormResidual:
     @property
     def note(self) -> str:
         """As `Result.evaluator_note`."""
+        if self.jacobian and not self.jacobian.note:  # the usual case, twice in every solve
+            return self._note
         return _with_refusals(self._note, [self.jacobian, *self.interception.jacobians])
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
