@@ -23,6 +23,11 @@ def identity(matrix: Any) -> tuple[int, int]:
     return number, get("MatGetNonzeroState", matrix, ctypes.c_int64)[0]
 
 
+def version(matrix: Any) -> tuple[int, int]:
+    """Numbers that change with the object, and with any of its entries."""
+    return matrix.id, matrix.stateGet()
+
+
 def halves(matrix: Any) -> list[tuple[Handle, np.ndarray]]:
     """The sequential matrices of an assembled one, each with the global number of its columns."""
     owned = np.arange(*matrix.getOwnershipRangeColumn(), dtype=np.int32)

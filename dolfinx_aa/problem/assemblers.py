@@ -15,6 +15,7 @@ from dolfinx_aa.codegen.vector import VectorAssembler
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Deferred, Unsupported, compiler, schedule
 from dolfinx_aa.problem.layout import Layout
+from dolfinx_aa.problem.unchanged import LastAssembly
 
 _vectors: WeakKeyDictionary[Any, VectorAssembler] = WeakKeyDictionary()
 _matrices: WeakKeyDictionary[Any, tuple[list[Any], MatrixAssembler]] = WeakKeyDictionary()
@@ -69,6 +70,7 @@ class FormJacobian:
         natives, assembler = _matrices.get(self._key, (None, None))
         self._assembler = None if ranks.any(natives != self._natives) else assembler
         self.is_possible, self.note = True, ""
+        self._last = LastAssembly([form for row in blocks for form in row if form is not None])
 
     def assemble(self, matrix: Any, bcs: list[Any]) -> bool:
         """Assemble at the unknowns' present values; False if the stock assembler must."""
@@ -77,15 +79,22 @@ class FormJacobian:
         self._is_due = True
         if self._assembler is None:
             return False
+        if self._last.still_holds(self._ranks, matrix, bcs):
+            return True
         try:
-            return self._assembler.assemble(self._ranks, matrix, bcs)
+            is_done = self._assembler.assemble(self._ranks, matrix, bcs)
         except Unsupported as refusal:
             self._assembler, self.is_possible, self.note = None, False, str(refusal)
             return False
+        if is_done:
+            self._last.remember(matrix, bcs)
+        return is_done
 
     def recipe(self, matrix: Any) -> Recipe | None:
         """As `MatrixAssembler.recipe`."""
-        return self._assembler.recipe(matrix) if self._assembler else None
+        if recipe := self._assembler.recipe(matrix) if self._assembler else None:
+            self._last.switch_off()
+        return recipe
 
     def _set_up(self) -> None:
         self.is_possible = False

@@ -1,0 +1,45 @@
+"""A Jacobian is assembled again if, and only if, something has changed."""
+
+import pytest
+import ufl
+from dolfinx import fem
+
+from dolfinx_aa.codegen import aij
+from dolfinx_aa.problem.assemblers import FormJacobian
+from support.assembly import RANKS, clamp, require_equal
+from support.problems import diffusion
+
+pytestmark = pytest.mark.real
+
+
+def on_last_rank(array):
+    if RANKS.rank == RANKS.size - 1:
+        array[:] += 0.01 * array**2 + 0.01
+
+
+CHANGES = {
+    "coefficient": lambda case, A: on_last_rank(case.u.x.array),
+    "constant": lambda case, A: setattr(case.dt, "value", 2 * case.dt.value),
+    "geometry": lambda case, A: on_last_rank(case.u.function_space.mesh.geometry.x[:, 0]),
+    "conditions": lambda case, A: case.bcs.__setitem__(0, clamp(case.u.function_space)),
+    "no conditions": lambda case, A: case.bcs.clear(),
+    "shifted": lambda case, A: A.shift(1.0),
+    "zeroed": lambda case, A: A.zeroEntries(),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_the_matrix_is_left_alone_until_something_changes(change):
+    case = diffusion()
+    form = fem.form(ufl.derivative(case.F, case.u, ufl.TrialFunction(case.u.function_space)))
+    jacobian, A = FormJacobian(RANKS, [[form]], is_due=True), fem.petsc.create_matrix(form)
+    assert jacobian.assemble(A, case.bcs)
+    before = aij.version(A)
+    case.history[0].x.array[:] += 1  # the Jacobian does not read the old state
+    assert jacobian.assemble(A, case.bcs) and aij.version(A) == before
+
+    CHANGES[change](case, A)
+    assert jacobian.assemble(A, case.bcs)
+    expected = fem.petsc.assemble_matrix(form, bcs=case.bcs)
+    expected.assemble()
+    require_equal(A, expected)
