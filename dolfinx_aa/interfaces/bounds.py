@@ -42,6 +42,13 @@ def inactive_part(snes: Any, matrix: Any) -> Part | None:
     return Part(whole, _local_rows(inactive, whole)) if inactive else None
 
 
+def copy_bounds(source: Any, target: Any) -> None:
+    """Give a SNES the very vectors that bound another, if any do."""
+    if compat.has_bounds(source, source.getType()):
+        vectors = libpetsc.get("SNESVIGetVariableBounds", source, Handle, Handle)
+        libpetsc.call("SNESVISetVariableBounds", target, *map(Handle, vectors))
+
+
 def forget_active_set(snes: Any) -> None:
     """A new type expects a KSP of the full size, not the one that the last active set left."""
     ksp, whole = snes.getKSP(), snes.getJacobian()[0]

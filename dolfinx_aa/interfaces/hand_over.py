@@ -25,17 +25,24 @@ def why_petsc(snes: Any, kind: str | None, options: Container[str]) -> str | Non
         kind: The type that the script chose for it.
         options: The names of its PETSc options, without their prefix.
     """
-    if any(name in options for name in _JACOBIAN_TESTS):
-        return "it tests the Jacobian"
     if compat.has_bounds(snes, kind):
         return "the problem has bounds"
     if kind not in _NEWTON_TYPES:
-        return f"snes_type {kind} is not Newton with a line search"
+        return _other_type(kind)
+    return why_not_copied(snes, kind, options) or _plain_settings(snes)
+
+
+def why_not_copied(snes: Any, kind: str | None, options: Container[str]) -> str | None:
+    """Why a second SNES with the same callbacks, numbers and bounds would not solve alike."""
+    if any(name in options for name in _JACOBIAN_TESTS):
+        return "it tests the Jacobian"
+    if kind not in _NEWTON_TYPES and kind != "newtontr":
+        return _other_type(kind)
     if snes.hasNPC():
         return "it has a nonlinear preconditioner"
     if snes.getUpdate() is not None:
         return "it has an update hook"
-    return _jacobian_settings(snes) or _line_search_settings(snes) or _test_settings(snes)
+    return why_no_jacobian(snes) or _line_search_hooks(snes) or _skipped_test(snes)
 
 
 def why_no_jacobian(snes: Any) -> str | None:
@@ -49,22 +56,14 @@ def why_no_jacobian(snes: Any) -> str | None:
     return None
 
 
-def _jacobian_settings(snes: Any) -> str | None:
-    if why := why_no_jacobian(snes):
-        return why
-    handle = Handle(snes.handle)
-    lags = libpetsc.get("SNESGetLagJacobian", handle, Int)
-    if lags + libpetsc.get("SNESGetLagPreconditioner", handle, Int) != [1, 1]:
-        return "it lags the Jacobian or the preconditioner"
-    if snes.getUseEW():
-        return "it sets its own forcing terms (snes_ksp_ew)"
-    return None
+def _other_type(kind: str | None) -> str:
+    return f"snes_type {kind} is not Newton with a line search"
 
 
-def _line_search_settings(snes: Any) -> str | None:
+def _line_search_hooks(snes: Any) -> str | None:
     search = libpetsc.line_search(snes)
-    if (kind := libpetsc.line_search_type(snes, search)) in ("nleqerr", "shell"):
-        return f"its line search is {kind}"
+    if (kind := libpetsc.line_search_type(snes, search)) == "shell":
+        return "its line search is shell"
     before = libpetsc.get("SNESLineSearchGetPreCheck", search, Handle, Handle)[0]
     if before or libpetsc.get("SNESLineSearchGetPostCheck", search, Handle, Handle)[0]:
         return "its line search has a pre-check or a post-check"
@@ -73,16 +72,27 @@ def _line_search_settings(snes: Any) -> str | None:
     return None
 
 
-def _test_settings(snes: Any) -> str | None:
+def _skipped_test(snes: Any) -> str | None:
+    """PETSc's default test, unlike `skip`, has something to say of a zero residual."""
+    silence = Code.ITERATING, Code.CONVERGED_ITS
+    if snes.getConvergenceTest() is None and snes.callConvergenceTest(1, 1.0, 1.0, 0.0) in silence:
+        return "it skips the convergence test"
+    return None
+
+
+def _plain_settings(snes: Any) -> str | None:
+    lags = libpetsc.get("SNESGetLagJacobian", snes, Int)
+    if lags + libpetsc.get("SNESGetLagPreconditioner", snes, Int) != [1, 1]:
+        return "it lags the Jacobian or the preconditioner"
+    if snes.getUseEW():
+        return "it sets its own forcing terms (snes_ksp_ew)"
+    if libpetsc.line_search_type(snes) == "nleqerr":
+        return "its line search is nleqerr"
     if snes.getNormSchedule() not in (snes.NormSchedule.ALWAYS, snes.NormSchedule.DEFAULT):
         return "it does not compute every norm"
     ample = min(_RESIDUALS_PER_ITERATION * snes.getTolerances()[3], _AMPLE_RESIDUALS)
     if 0 <= snes.getMaxFunctionEvaluations() < ample:
         return "it limits the residual evaluations"
-    # PETSc's default test, unlike `skip`, has something to say of a zero residual.
-    silence = Code.ITERATING, Code.CONVERGED_ITS
-    if snes.getConvergenceTest() is None and snes.callConvergenceTest(1, 1.0, 1.0, 0.0) in silence:
-        return "it skips the convergence test"
     return None
 
 

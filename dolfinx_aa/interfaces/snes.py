@@ -11,7 +11,7 @@ from dolfinx_aa.collective import Collective
 from dolfinx_aa.interfaces.attributes import with_options
 from dolfinx_aa.interfaces.bounds import forget_active_set
 from dolfinx_aa.interfaces.configuration import Configuration
-from dolfinx_aa.interfaces.hand_over import why_petsc
+from dolfinx_aa.interfaces.hand_over import why_not_copied, why_petsc
 from dolfinx_aa.interfaces.line_search import PetscLineSearch
 from dolfinx_aa.interfaces.petsc_solve import PetscSolve
 from dolfinx_aa.interfaces.snes_callbacks import SnesCallbacks, update_ghosts
@@ -136,6 +136,10 @@ class AndersonSNES:
         self._configuration.read_petsc(snes.getOptionsPrefix() or "")
         kind = self._petsc_type if snes.getType() == "python" else snes.getType()
         return why_petsc(snes, kind, self._configuration.names)
+
+    def _why_not_copied(self, snes: Any) -> str | None:
+        self._configuration.read_petsc(snes.getOptionsPrefix() or "")
+        return why_not_copied(snes, snes.getType(), self._configuration.names)
 
     def _hand_over(
         self, snes: Any, why: str, solve: Callable[[], Any], b: Any = None, x: Any = None
