@@ -53,6 +53,11 @@ def address(name: str) -> int | None:
     return ctypes.cast(getattr(_library, name), Handle).value
 
 
+def has(name: str) -> bool:
+    """Whether this PETSc has a function."""
+    return hasattr(_library, name)
+
+
 def options_text() -> bytes:
     """The whole options database. To parse it would take longer than a small solve."""
     function, (text,), (reference,) = _getter("PetscOptionsGetAll", (ctypes.c_char_p,))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_aa import compat, libpetsc
+from dolfinx_aa import libpetsc
 from dolfinx_aa.interfaces.factor_pc import has_operators
 from dolfinx_aa.libpetsc import Handle, Int
 from dolfinx_aa.linear.direct import Part
@@ -15,7 +15,7 @@ from dolfinx_aa.problem.callbacks import read
 
 def are_in_force(snes: Any) -> bool:
     """Whether a SNES that has just solved has done so within bounds."""
-    return snes.getType().startswith("vi") and compat.has_bounds(snes, snes.getType())
+    return snes.getType().startswith("vi") and bool(_vectors(snes))
 
 
 def clipped(snes: Any) -> np.ndarray:
@@ -24,8 +24,8 @@ def clipped(snes: Any) -> np.ndarray:
     work = x.duplicate()
     try:
         limits = []
-        for bound in libpetsc.get("SNESVIGetVariableBounds", snes, Handle, Handle):
-            libpetsc.call("VecCopy", Handle(bound), work)
+        for bound in _vectors(snes):
+            libpetsc.call("VecCopy", bound, work)
             limits.append(read(work))
     finally:
         work.destroy()
@@ -44,9 +44,8 @@ def inactive_part(snes: Any, matrix: Any) -> Part | None:
 
 def copy_bounds(source: Any, target: Any) -> None:
     """Give a SNES the very vectors that bound another, if any do."""
-    if compat.has_bounds(source, source.getType()):
-        vectors = libpetsc.get("SNESVIGetVariableBounds", source, Handle, Handle)
-        libpetsc.call("SNESVISetVariableBounds", target, *map(Handle, vectors))
+    if vectors := _vectors(source):
+        libpetsc.call("SNESVISetVariableBounds", target, *vectors)
 
 
 def forget_active_set(snes: Any) -> None:
@@ -64,6 +63,14 @@ def active_rows(snes: Any) -> np.ndarray:
         return _local_rows(active, x)
     finally:
         libpetsc.call("ISDestroy", ctypes.byref(active))
+
+
+def _vectors(snes: Any) -> list[Handle]:
+    """The lower and the upper bound; none if there are none, or if PETSc is too old to tell."""
+    getter = "SNESVIGetVariableBounds", snes, Handle, Handle
+    if not (libpetsc.has(getter[0]) and libpetsc.succeeds(*getter)):
+        return []
+    return list(map(Handle, libpetsc.get(*getter)))
 
 
 def _local_rows(index_set: Handle, owner: Any) -> np.ndarray:
