@@ -69,7 +69,6 @@ class Schedule:
         self._pending: dict[str, Job | None] = {}
         self._records: dict[str, Path | None] = {}  # in the backlog
         self._is_due = False
-        self._has_solved = False
         self._step_seconds = 0.0  # counted, as are the next two
         self._expected_seconds = 0.0
         self._spent_seconds = 0.0
@@ -81,11 +80,6 @@ class Schedule:
     def is_waiting(self) -> bool:
         """Whether some compiled code is still to come."""
         return not self.may_load or bool(self._pending) or self._is_due
-
-    @property
-    def is_cold(self) -> bool:
-        """Whether there are neither kernels nor earlier solves that a cheaper way could use."""
-        return not self.may_load or (bool(self._pending) and not self._has_solved)
 
     def expect(self, step_seconds: float, steps: int, is_set_up: bool) -> None:
         """Take what is known at the start, the same on all ranks.
@@ -114,7 +108,6 @@ class Schedule:
         """Take the time of a solve, and Newton's count in it. Collective."""
         seconds -= self._waited
         self._waited = 0.0
-        self._has_solved = True
         self._since_loaded += seconds
         if not self.may_load:
             self._spent_seconds += max(steps, 1) * self._step_seconds

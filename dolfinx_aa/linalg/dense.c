@@ -9,11 +9,17 @@
 #define SLAB 128  /* rows of a panel that stay in cache during such an update */
 #define WIDTH 6   /* columns of a tile, which with two vectors each fill the registers */
 #define AHEAD (4096 / sizeof(real)) /* to prefetch by: a solve waits on memory */
-#define STEP ((int)(8 * LANES / sizeof(real)))
+/* A vector is one register. A tile of wider ones would be kept in memory, at many times the cost. */
+#ifdef __AVX__
+#define BYTES (8 * LANES)
+#else
+#define BYTES 16
+#endif
+#define STEP ((int)(BYTES / sizeof(real)))
 #define TILE (2 * STEP)
 #define WIDEST_TILE 32 /* on any processor: ranks that sum a front may have unlike ones */
-typedef real vr __attribute__((vector_size(8 * LANES), aligned(sizeof(real)), may_alias));
-typedef whole mask __attribute__((vector_size(8 * LANES), aligned(sizeof(real))));
+typedef real vr __attribute__((vector_size(BYTES), aligned(sizeof(real)), may_alias));
+typedef whole mask __attribute__((vector_size(BYTES), aligned(sizeof(real))));
 #define AT(address) ((vr*)(address))
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 #define ABS(a) _Generic(a, float: fabsf, default: fabs)(a)

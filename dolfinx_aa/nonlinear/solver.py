@@ -167,7 +167,7 @@ class NonlinearSolver:
         waited = problem.communication_seconds
 
         self.late_jacobian.cancel(problem.callbacks)
-        end = attempt.solve(problem, request, memory, self._incoming, self._schedule.is_cold)
+        end = attempt.solve(problem, request, memory, self._incoming, not self._schedule.may_load)
         state, history = end.state, end.history
         self.late_jacobian.remember(problem, end.x, is_owed=not end.leaves_newtons_matrix)
         has_time_step = not end.reason.converged and _has_time_step(problem, self._incoming)
