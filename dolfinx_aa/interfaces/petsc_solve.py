@@ -14,7 +14,7 @@ from dolfinx_aa.interfaces import bounds, petsc_adjoint
 from dolfinx_aa.interfaces.fused_callbacks import FusedCallbacks
 from dolfinx_aa.interfaces.hand_over import petsc_result, why_no_jacobian
 from dolfinx_aa.interfaces.snes_callbacks import SnesCallbacks, update_ghosts
-from dolfinx_aa.interfaces.stand_in import StandIn, may_stand_in
+from dolfinx_aa.interfaces.stand_in import StandIn, looks_at_pc, may_stand_in
 from dolfinx_aa.nonlinear.scheduled import Scheduled, identity_of
 from dolfinx_aa.options import Options
 from dolfinx_aa.problem.callbacks import read, write
@@ -99,7 +99,8 @@ class PetscSolve:
             self._scheduled = Scheduled(layout, callbacks, options, tuning.DEFAULT)
             self._identity = identity
         evaluator, ksp = self._scheduled.evaluator, callbacks.ksp
-        if options.fused and options.own_factor and may_stand_in(ksp, evaluator.layout):
+        is_allowed = options.fused and options.own_factor and may_stand_in(ksp, evaluator.layout)
+        if is_allowed and not evaluator.layout.ranks.any(looks_at_pc(callbacks.snes)):
             self._stand_in = self._stand_in or StandIn(evaluator.layout)
         else:
             self._stand_in = None

@@ -146,6 +146,8 @@ class SnesCallbacks(Callbacks):
         snes.setFunctionNorm(result.residual_norms[-1])
         linear_iterations = max(result.linear_iterations, count)
         libpetsc.add_to_counters(snes, result.residual_evaluations, linear_iterations)
+        if count and not self.ksp.getIterationNumber():  # it has not been needed
+            self.ksp.setIterationNumber(linear_iterations // count)
         if result.converged and self._line_search.passed_with:
             return self._line_search.passed_with
         if reason is Reason.CONVERGED_RESIDUAL and self._newtons_norm < snes.atol:

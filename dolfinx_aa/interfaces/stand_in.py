@@ -12,9 +12,11 @@ from dolfinx_aa.linear.base import Breakdown
 from dolfinx_aa.linear.direct import DirectSolver, Part
 from dolfinx_aa.linear.direct_costs import petsc_cost, restriction_cost, share_of
 from dolfinx_aa.problem.layout import Layout
+from dolfinx_aa.problem.reach import Reach
 
 _PREFIX = "dolfinx_aa_stand_in_"  # or `vinewtonrsls` would apply the script's pc_type to it
 _POSITIVE_DEFINITE_SHIFT = 2  # of MatFactorShiftType: it changes matrices that are regular
+_OF_A_PC = "getPC", "pc", "getFactorMatrix"
 
 FindPart = Callable[[Any], Part | None]
 
@@ -93,6 +95,12 @@ class StandIn:
             scripts.setReusePreconditioner(is_lagging)
             if has_operators(self._pc):
                 give_operators(scripts, *self._pc.getOperators())
+
+
+def looks_at_pc(snes: Any) -> bool:
+    """Whether code that the SNES calls may ask for the PC or its factor, as for the inertia."""
+    hooks = snes.getMonitor(), snes.getUpdate(), snes.getConvergenceTest(), snes.getJacobian()[2]
+    return not Reach([*hooks, snes.getKSP().getMonitor()]).names.isdisjoint(_OF_A_PC)
 
 
 def may_stand_in(ksp: Any, layout: Layout) -> bool:

@@ -119,6 +119,7 @@ class DirectSolver:
         if not (is_real and ranks.size <= most_ranks and rows == columns <= most_unknowns):
             raise Breakdown
         self._factor.load(ranks, np.float64)
+        matrix.setUp()  # as PETSc's own readers do; an assembly that a solve owes is made now
         try:
             values, pattern = self._entries.read(ranks, matrix)
             if pattern is not None:

@@ -215,6 +215,42 @@ def test_the_ksp_is_left_as_stock_leaves_it(model, name, way):
     np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-12)
 
 
+def test_a_monitor_may_read_the_scripts_factor(model):
+    def pivots(ours):
+        seen = []
+
+        def monitor(snes, iteration, norm):
+            if iteration:
+                seen.append(snes.getKSP().getPC().getFactorMatrix().getMumpsInfog(12))
+
+        with solver(model, "swapped", ours, RSLS, True) as run:
+            run.snes.setMonitor(monitor)
+            run.solve()
+        return seen
+
+    assert pivots(True) == pivots(False) != []
+
+
+@needs_snes_problem
+def test_the_ksp_is_current_after_solves_that_did_not_use_it(model, large):
+    """With `Factor`, which reads the matrix's array itself."""
+
+    def after(ours):
+        options = {"pc_type": "python", "pc_python_type": "dolfinx_aa.Factor"}
+        with solver(model, "class", ours, options) as run:
+            run.snes.cancelMonitor()
+            for load in np.linspace(8, 8.2, 8):
+                model.load.value = load
+                run.solve()
+            ksp, (x, b) = run.snes.getKSP(), (run.problem.b.duplicate() for _ in range(2))
+            count = ksp.getIterationNumber()
+            b.set(1.0)
+            ksp.solveTranspose(b, x)
+            return count, x.norm()
+
+    assert after(True) == pytest.approx(after(False), rel=1e-6)
+
+
 @needs_snes_problem
 @pytest.mark.parametrize("wind", [0.0, 2.0])
 def test_cholesky_reads_half_of_the_matrix_as_under_stock(model, wind):
