@@ -90,7 +90,7 @@ class Schedule:
             is_set_up: Whether an earlier solver has loaded and checked the kernels.
         """
         tuning = self._tuning
-        self._step_seconds = step_seconds
+        self._step_seconds = step_seconds + tuning.step_overhead
         self._expected_seconds = steps * step_seconds
         # A first solve takes several times as long as a later one.
         self.may_load |= is_set_up or steps * self._expected_seconds > tuning.load_after

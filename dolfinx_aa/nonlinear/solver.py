@@ -9,21 +9,19 @@ import numpy as np
 from dolfinx_aa import explanation, tuning
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import compiler
-from dolfinx_aa.jit.schedule import Schedule
 from dolfinx_aa.linear.base import Breakdown
 from dolfinx_aa.nonlinear import attempt
 from dolfinx_aa.nonlinear.memory import Memory
 from dolfinx_aa.nonlinear.request import Request
+from dolfinx_aa.nonlinear.scheduled import Scheduled, identity_of
 from dolfinx_aa.options import Options
-from dolfinx_aa.policy.costs import stock_step_seconds
-from dolfinx_aa.problem.assemblers import is_set_up
 from dolfinx_aa.problem.callbacks import Callbacks, read, write
 from dolfinx_aa.problem.late_jacobian import LateJacobian
 from dolfinx_aa.problem.layout import Layout
 from dolfinx_aa.problem.preparation import build_ahead
 from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.problem.reach import Reach
-from dolfinx_aa.problem.residuals import CallbackResidual, FormResidual, same_objects
+from dolfinx_aa.problem.residuals import same_objects
 from dolfinx_aa.result import ConvergenceError, Result, Timings
 from dolfinx_aa.trace import StepDown, Trace
 
@@ -37,7 +35,7 @@ class NonlinearSolver:
         late_jacobian: The assembly that the last solve still owes the script, if any.
     """
 
-    _evaluator: FormResidual | CallbackResidual
+    _scheduled: Scheduled
 
     def __init__(self, thresholds: tuning.Tuning | None = None) -> None:
         self._tuning = thresholds or tuning.DEFAULT
@@ -66,21 +64,20 @@ class NonlinearSolver:
         began = perf_counter()
         self._incoming = read(callbacks.vector)
         self._saved = [(array := u.x.array, array.copy()) for u in callbacks.functions]
-        identity = _identity(callbacks, options)
+        identity = identity_of(callbacks, options)
         is_new = not same_objects(identity, self._identity)
-        ranks = Collective(callbacks.comm) if is_new else self._evaluator.layout.ranks
+        ranks = Collective(callbacks.comm) if is_new else self._scheduled.evaluator.layout.ranks
         try:
             with ranks.deferring_interrupts(), np.errstate(all="ignore"):
                 if is_new:
                     self.destroy()
-                    self._schedule = Schedule(
-                        ranks, self._tuning.compilation, options.reproducible, _signature(callbacks)
-                    )
-                with self._schedule:
-                    problem, memory = self._prepare(ranks, callbacks, options, petsc_options)
+                    layout = _layout(ranks, callbacks, self._incoming, options)
+                    self._scheduled = Scheduled(layout, callbacks, options, self._tuning)
+                with self._scheduled.schedule:
+                    problem, memory = self._prepare(callbacks, options, petsc_options)
                     self._identity = identity
                     result = self._solve(problem, request, memory, began)
-                self._schedule.book(result.seconds, result.newton_iterations)
+                self._scheduled.schedule.book(result.seconds, result.newton_iterations)
             if ranks.rank == 0:
                 self._reported = explanation.log(result, self._reported)
             return result
@@ -101,9 +98,9 @@ class NonlinearSolver:
         if self._memory is None:
             raise RuntimeError("The solver has been reset since its last solve. Solve again.")
         with (
-            self._evaluator.layout.ranks.deferring_interrupts(),
+            self._scheduled.evaluator.layout.ranks.deferring_interrupts(),
             np.errstate(all="ignore"),
-            self._schedule,
+            self._scheduled.schedule,
             self.late_jacobian.at_the_end() as jacobian,
             suppress(Breakdown),
         ):
@@ -134,30 +131,15 @@ class NonlinearSolver:
         self.late_jacobian.destroy()
 
     def _prepare(
-        self,
-        ranks: Collective,
-        callbacks: Callbacks,
-        options: Options,
-        petsc_options: dict[str, Any],
+        self, callbacks: Callbacks, options: Options, petsc_options: dict[str, Any]
     ) -> tuple[Problem, Memory]:
         """Build all at the first solve. At a later one, load what has been compiled since."""
+        problem = Problem(callbacks, self._scheduled.evaluator, self._tuning)
         if self._memory is None:
-            layout = _layout(ranks, callbacks, self._incoming, options)
-            forms = callbacks.forms
-            is_known = not ranks.any(not (forms and all(map(is_set_up, forms.residual))))
-            step_seconds = stock_step_seconds(layout, callbacks)
-            self._schedule.expect(step_seconds, self._tuning.newton.usual_steps, is_known)
-            layout.renew(self._why_not_compiled(options))
-            if layout.may_compile:
-                build_ahead(ranks, forms)
-            self._evaluator = FormResidual(layout, forms) if forms else CallbackResidual(layout)
-            problem = Problem(callbacks, self._evaluator, self._tuning)
+            if problem.layout.may_compile:
+                build_ahead(problem.ranks, callbacks.forms)
             self._memory = Memory.new(problem, options, petsc_options)
-            return problem, self._memory
-        problem = Problem(callbacks, self._evaluator, self._tuning)
-        if self._schedule.is_due():
-            problem.layout.renew(self._why_not_compiled(options))
-            self._evaluator.renew()
+        elif self._scheduled.renew():
             self._memory.renew(problem)
         return problem, self._memory
 
@@ -167,7 +149,9 @@ class NonlinearSolver:
         waited = problem.communication_seconds
 
         self.late_jacobian.cancel(problem.callbacks)
-        end = attempt.solve(problem, request, memory, self._incoming, not self._schedule.may_load)
+        end = attempt.solve(
+            problem, request, memory, self._incoming, not self._scheduled.schedule.may_load
+        )
         state, history = end.state, end.history
         self.late_jacobian.remember(problem, end.x, is_owed=not end.leaves_newtons_matrix)
         has_time_step = not end.reason.converged and _has_time_step(problem, self._incoming)
@@ -199,17 +183,12 @@ class NonlinearSolver:
             trace=trace,
         )
 
-    def _why_not_compiled(self, options: Options) -> str:
-        if not options.fused:
-            return "fused=False was given"
-        return "" if self._schedule.may_load else f"it is {explanation.WAITING}"
-
     def _step_down(self, options: Options) -> StepDown:
-        if not self._evaluator.note:
+        if not self._scheduled.evaluator.note:
             return StepDown.NONE
         if not options.fused:
             return StepDown.SWITCHED_OFF
-        if self._schedule.is_waiting:
+        if self._scheduled.schedule.is_waiting:
             return StepDown.NOT_COMPILED_YET
         return StepDown.NO_COMPILER if compiler.has_failed() else StepDown.UNSUPPORTED
 
@@ -227,24 +206,6 @@ def _has_time_step(problem: Problem, incoming: np.ndarray) -> bool:
         for array in reach.arrays
     )
     return not problem.ranks.any(not any(is_old_state))
-
-
-def _identity(callbacks: Callbacks, options: Options) -> list[Any]:
-    """The objects that a solver's parts are built from."""
-    identity = [options, *callbacks.functions]
-    if forms := callbacks.forms:
-        identity += forms.residual
-        for row in forms.jacobian or ():
-            identity += row
-    return identity
-
-
-def _signature(callbacks: Callbacks) -> str:
-    """What tells this problem's forms from others in any run: FFCx's names for their modules."""
-    forms = callbacks.forms.residual if callbacks.forms else []
-    return " ".join(
-        getattr(getattr(form, "module", None), "__name__", "") for form in forms
-    ).strip()
 
 
 def _layout(

@@ -22,3 +22,5 @@ class Compilation:
     """What that takes."""
     usual_libraries: int = 3
     """Those of a solver. One solve that would allow them all waits for them."""
+    step_overhead: float = 2.5e-4
+    """The Python in one of Newton's steps, which is most of a step on a few hundred unknowns."""
