@@ -1,13 +1,15 @@
 """The user's Jacobian and linear solver as P. PETSc keeps the factor or the hierarchy."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from dolfinx_aa.linalg.work import Work
-from dolfinx_aa.linear.base import Breakdown, Price, Traits, UnitCosts
+from dolfinx_aa.linear.base import Breakdown, Need, Price, Traits, UnitCosts
 from dolfinx_aa.linear.kept_ksp import KeptKsp
 from dolfinx_aa.linear.ksp_costs import Quote, users_kind
+from dolfinx_aa.linear.null_vector import NullVector
 from dolfinx_aa.problem.linearisation import Linearisation
 from dolfinx_aa.problem.problem import Problem
 
@@ -22,8 +24,14 @@ class UserJacobian(KeptKsp):
     is_users = True
     is_entrywise = True
 
+    def __init__(self) -> None:
+        super().__init__()
+        self._null_vector = NullVector()
+        self._may_project = False
+
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price:
         ksp = problem.callbacks.ksp
+        self._may_project = traits.need is not Need.USERS_BITS
         if problem.callbacks.is_direct:
             return self._price(problem, costs, traits, _direct(ksp.getPC(), costs))
         set_up, iteration, share = users_kind(problem)
@@ -36,12 +44,16 @@ class UserJacobian(KeptKsp):
     def set_up(self, jacobian: Linearisation) -> None:
         jacobian.problem.callbacks.prepare_ksp(jacobian.matrix())
         self._take_new_matrix()
+        self._null_vector.renew(jacobian.point.x)
 
     def solve(
         self, problem: Problem, rhs: np.ndarray, rtol: float, transpose: bool = False
     ) -> np.ndarray:
         try:
-            return super().solve(problem, rhs, rtol, transpose)
+            solve = partial(super().solve, problem, rtol=rtol, transpose=transpose)
+            if transpose or not (self._may_project and problem.callbacks.is_direct):
+                return solve(rhs)
+            return self._null_vector.remove_from(problem, solve(rhs), solve)
         except Breakdown:
             if problem.callbacks.is_direct:
                 _drop_factor(problem.callbacks.ksp)
