@@ -2,7 +2,7 @@
 
 import gmsh
 
-BOUNDARIES = ("inlet", "outlet", "walls", "body")
+BOUNDARIES: tuple[str, ...] = ("inlet", "outlet", "walls", "body")
 Rectangle = tuple[float, float, float, float]
 """x from, x to, y from, y to."""
 

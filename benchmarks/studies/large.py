@@ -18,23 +18,26 @@ _RATIOS = ["over_script", "over_expert", "memory"]
 
 def large(size: str, report: Report, cases: list[str] | None = None) -> None:
     """large.csv has every column, and is written after each case."""
-    rows = []
+    rows: list[dict[str, Any]] = []
     for name in registry.chosen(cases, registry.collect("cases", "LARGE")):
         script = baselines.measured(name, "script", size)
         if not script["converged"]:
             report.text(f"{name} is left out, as its script fails: {script['note']}.", prints=True)
             continue
-        rows.append(row := {"case": name, **measure(name, size, script)})
+        row = measure(name, size, script)
+        rows.append({"case": name, **row})
         said = f"{row['over_script']:.2f} times the script, {row['over_expert']:.2f} the expert"
         print(f"{name}: {row['failure'] or said}", flush=True)
         write_csv(pd.DataFrame(rows), report.file("large.csv"))
     if not rows:
         raise UsageError("No case is left. Choose others with --cases.")
     table = pd.DataFrame(rows)
-    script, expert, memory = (geometric_mean(table[column].dropna()) for column in _RATIOS)
+    over_script, over_expert, memory = (
+        geometric_mean(table[column].dropna()) for column in _RATIOS
+    )
     report.lead(
-        f"In geometric mean dolfinx_aa is {script:.2f} times as fast as each case's script and "
-        f"{expert:.2f} times as fast as tuned Newton, in {memory:.2f} of the script's peak memory."
+        f"The mean speed-up of dolfinx_aa is {over_script:.2f} over each case's script "
+        f"and {over_expert:.2f} over tuned Newton, in {memory:.2f} of the script's peak memory."
     )
     times = ["unknowns", "script_s", "expert_s", "seconds", *_RATIOS, "failure"]
     answers = ["difference", "counts", "script_counts", "drag", "script_drag", "expert"]

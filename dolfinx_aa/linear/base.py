@@ -73,13 +73,13 @@ class Traits(NamedTuple):
     Attributes:
         mass_share: zᵀJz / zᵀDz for a constant z and the diagonal D, in the worst field. About 2
             if the time derivative dominates, Δt⁻¹h² for a stiff step, and 0 if a field has none.
-        has_zero_diagonal: Whether this is a saddle-point problem.
+        is_saddle_point: Whether this is a saddle-point problem.
         fields_are_comparable: Whether a rough solve in the Euclidean norm serves every field.
         need: What this solve asks.
     """
 
     mass_share: float = 0.0
-    has_zero_diagonal: bool = False
+    is_saddle_point: bool = False
     fields_are_comparable: bool = True
     need: Need = Need.ANY
 
@@ -128,6 +128,7 @@ class LinearSolver(ABC):
         is_own_factor: Whether it is a direct solver of ours, which serves only a few ranks.
         is_diagonal: Whether a solve needs no communication and almost no time.
         is_iterative: Whether it is a Krylov method of ours, which stops at ``rtol``.
+        weighs_fields: Whether that tolerance then holds in each field, whatever its units.
         is_entrywise: Whether it can be as accurate in small entries as the user's solver.
         fills_matrix: Whether its last set-up assembled the user's matrix.
         error: How far its step can be from the user's solver's on the same Jacobian, relatively.
@@ -141,6 +142,7 @@ class LinearSolver(ABC):
     is_own_factor = False
     is_diagonal = False
     is_iterative = False
+    weighs_fields = False
     is_entrywise = False
     fills_matrix = True
     error = 0.0
@@ -166,6 +168,10 @@ class LinearSolver(ABC):
         with problem.timing_operator():
             solution = self.solve(problem, residual, rtol)
         return np.negative(solution, out=solution)
+
+    def product(self, jacobian: Linearisation, vector: np.ndarray) -> np.ndarray:
+        """Any Jacobian times a vector in double precision, with no matrix if it has a way."""
+        return jacobian.apply(vector)
 
     def survey(self, jacobian: Linearisation, traits: Traits) -> Traits:
         """Add what it can tell of the Jacobian at little cost, before any solver is chosen."""

@@ -52,7 +52,7 @@ class Diagonal(LinearSolver):
         if share > 0:
             softest = _DAMPING * min(share, problem.tuning.selection.mass_dominates)
             self.inverse_norms = InverseNorms(1 / softest)
-        return traits._replace(mass_share=share, has_zero_diagonal=has_zero)
+        return traits._replace(mass_share=share, is_saddle_point=has_zero)
 
     def set_up(self, jacobian: Linearisation) -> None:
         """`survey` has done it."""

@@ -33,7 +33,7 @@ class InexactJacobian(LinearSolver):
         self._difficulty = Difficulty()
 
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:
-        if traits.has_zero_diagonal or not traits.allows_rough_solves:
+        if traits.is_saddle_point or not traits.allows_rough_solves:
             return None
         if needs_coarse_levels(problem, costs, traits):
             return None

@@ -1,6 +1,5 @@
 """A kept Jacobian as P, solved to a few digits by PETSc under ILU, multigrid or a field split."""
 
-import itertools
 from abc import abstractmethod
 from typing import Any
 
@@ -11,6 +10,7 @@ from dolfinx_aa.linear import lumping
 from dolfinx_aa.linear.base import Breakdown, Price, Traits, UnitCosts
 from dolfinx_aa.linear.kept_ksp import KeptKsp
 from dolfinx_aa.linear.ksp_costs import Quote, needs_coarse_levels
+from dolfinx_aa.linear.own_pc import new_prefix
 from dolfinx_aa.linear.petsc import is_symmetric, set_field_splits
 from dolfinx_aa.petsc_options import petsc_options_set
 from dolfinx_aa.problem.linearisation import Linearisation
@@ -21,7 +21,6 @@ from dolfinx_aa.problem.problem import Problem
 _BOOMERAMG: dict[str, Any] = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4}
 _BOOMERAMG |= {"relax_type_down": "l1-Gauss-Seidel", "relax_type_up": "backward-l1-Gauss-Seidel"}
 _BOOMERAMG |= {"no_CF": True, "agg_nl": 1}
-_numbers = itertools.count()
 
 
 class PetscKrylov(KeptKsp):
@@ -41,16 +40,13 @@ class PetscKrylov(KeptKsp):
 
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:
         krylov = problem.tuning.krylov
-        if traits.has_zero_diagonal or not traits.allows_rough_solves:
+        if traits.is_saddle_point or not traits.allows_rough_solves:
             return None
         if costs.unknowns < krylov.fewest_unknowns:
             return None
         if (quote := self._expected(problem, costs, traits)) is None:
             return None
-        quote = Quote(
-            quote.set_up * costs.product, quote.iteration * costs.product, quote.per_digit
-        )
-        price = self._price(problem, costs, traits, quote)
+        price = self._price(problem, costs, traits, quote.times(costs.product))
         if problem.callbacks.is_direct and not self._has_worked:
             return price._replace(digit=krylov.untried_penalty * price.digit)
         return price
@@ -64,7 +60,7 @@ class PetscKrylov(KeptKsp):
         if matrix.getType() not in ("seqaij", "mpiaij"):
             raise Breakdown
         if self._own is None:
-            prefix = f"aa{next(_numbers)}_"
+            prefix = new_prefix()
             self._own = PETSc.KSP().create(problem.ranks.comm)
             self._own.setOptionsPrefix(prefix)
             self._lent = {prefix + k: v for k, v in self._options(problem, matrix).items()}
@@ -128,7 +124,7 @@ class MultigridJacobian(PetscKrylov):
         return Quote(250, 18, 1.5 if layout.count == 1 else 8)
 
     def _options(self, problem: Problem, matrix: Any) -> dict[str, Any]:
-        return _multigrid(has_modes=bool(matrix.getNearNullSpace().handle))
+        return algebraic_multigrid(has_modes=bool(matrix.getNearNullSpace().handle))
 
 
 class SplitJacobian(PetscKrylov):
@@ -142,13 +138,13 @@ class SplitJacobian(PetscKrylov):
         return Quote(250, 25, 4) if is_several and lumping.is_nodal(layout) else None
 
     def _options(self, problem: Problem, matrix: Any) -> dict[str, Any]:
-        each = _multigrid(has_modes=False) | {"ksp_type": "preonly"}
+        each = algebraic_multigrid(has_modes=False) | {"ksp_type": "preonly"}
         options = {"pc_type": "fieldsplit", "pc_fieldsplit_type": "symmetric_multiplicative"}
         splits = range(len(problem.layout.splits()))
         return options | {f"fieldsplit_{i}_{k}": v for i in splits for k, v in each.items()}
 
 
-def _multigrid(has_modes: bool) -> dict[str, Any]:
+def algebraic_multigrid(has_modes: bool) -> dict[str, Any]:
     """GAMG makes use of the rigid motions that a script has attached to its matrix."""
     if has_modes or not PETSc.Sys.hasExternalPackage("hypre"):
         return {"pc_type": "gamg"}

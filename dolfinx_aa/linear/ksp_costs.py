@@ -18,6 +18,11 @@ def users_kind(problem: Problem) -> tuple[float, ...]:
     return _KINDS.get(problem.callbacks.ksp.getPC().getType(), MULTILEVEL)
 
 
+def is_multilevel(problem: Problem) -> bool:
+    """Whether the user's solver is multigrid, or some other dear preconditioner."""
+    return not problem.callbacks.is_direct and users_kind(problem) is MULTILEVEL
+
+
 def needs_coarse_levels(problem: Problem, costs: UnitCosts, traits: Traits) -> bool:
     """Whether the script has chosen multigrid for a large, stiff step.
 
@@ -25,7 +30,7 @@ def needs_coarse_levels(problem: Problem, costs: UnitCosts, traits: Traits) -> b
     """
     is_stiff = traits.mass_share <= problem.tuning.selection.no_mass
     is_hard = is_stiff and costs.unknowns >= problem.tuning.krylov.fewest_unknowns
-    return is_hard and not problem.callbacks.is_direct and users_kind(problem) is MULTILEVEL
+    return is_hard and is_multilevel(problem)
 
 
 class Quote(NamedTuple):
@@ -38,6 +43,10 @@ class Quote(NamedTuple):
     set_up: float
     iteration: float
     per_digit: float
+
+    def times(self, unit: float) -> "Quote":
+        """With its costs in another unit."""
+        return Quote(self.set_up * unit, self.iteration * unit, self.per_digit)
 
 
 class Difficulty:

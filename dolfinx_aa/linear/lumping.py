@@ -48,7 +48,7 @@ def is_nodal(layout: Layout) -> bool:
 
 def lump_nodal(layout: Layout) -> Lumping:
     """Lump from the reference cell and the cell volumes, with no matrix and no compiler."""
-    volumes = [_cell_volumes(u.function_space.mesh) for u in layout.functions]
+    volumes = [cell_volumes(u.function_space.mesh) for u in layout.functions]
     shares = [_reference_shares(_nodal_element(field)) for field in layout.fields]
 
     def spread(kind: int) -> np.ndarray:
@@ -106,7 +106,7 @@ def _reference_shares(element: Any) -> tuple[np.ndarray, np.ndarray]:
     return diagonal * weights.sum() / diagonal.sum(), weights @ values
 
 
-def _cell_volumes(mesh: Any) -> np.ndarray:
+def cell_volumes(mesh: Any) -> np.ndarray:
     """|det J| at the middle of each owned cell, from its vertices."""
     cell, dimension = mesh.basix_cell(), mesh.topology.dim
     vertices = basix.geometry(cell)

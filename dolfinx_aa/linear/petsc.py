@@ -20,9 +20,9 @@ _KspReason = PETSc.KSP.ConvergedReason
 _LEAVES_A_STEP = _KspReason.DIVERGED_MAX_IT, _KspReason.DIVERGED_BREAKDOWN
 
 
-def raise_as_breakdown(error: Any) -> NoReturn:
-    """Raise a PETSc error as a `Breakdown` if it is numerical, and as it is otherwise."""
-    if error.ierr in _NUMERICAL_ERRORS:
+def raise_as_breakdown(error: Any, transpose: bool = False) -> NoReturn:
+    """Raise a PETSc error as it is, unless it is numerical or refuses a transpose."""
+    if error.ierr in _NUMERICAL_ERRORS or (transpose and error.ierr == _NOT_SUPPORTED):
         raise Breakdown from error
     raise error
 
@@ -46,16 +46,20 @@ def set_field_splits(pc: Any, matrix: Any, splits: list[np.ndarray]) -> None:
 
 
 def is_symmetric(problem: Problem, matrix: Any) -> bool:
-    """Whether aᴴ(Ab) = (Aa)ᴴb for two vectors that vanish in the Dirichlet entries."""
-    first = problem.random_signs()
+    """Whether the Jacobian's matrix is, outside the Dirichlet rows and columns."""
+    return looks_symmetric(problem.ranks, matrix, problem.random_signs())
+
+
+def looks_symmetric(ranks: Collective, matrix: Any, signs: np.ndarray) -> bool:
+    """Whether aᴴ(Ab) = (Aa)ᴴb for two vectors that vanish where these random signs do."""
+    first = signs
     second = np.roll(first, 1) * np.abs(first)
     diagonal = np.abs(diagonal_of(matrix))
     scales = np.where(diagonal > 0, diagonal, 1.0) ** -0.5  # or a penalty would hide the rest
     first, second = scales * first, scales * second
     images = times(matrix, first), times(matrix, second)
-    ranks = problem.ranks
     asymmetry = abs(ranks.dot(first, images[1]) - ranks.dot(images[0], second))
-    return asymmetry <= problem.layout.eps**0.6 * ranks.norm(scales * images[0])
+    return bool(asymmetry <= np.finfo(diagonal.dtype).eps ** 0.6 * ranks.norm(scales * images[0]))
 
 
 class KspSolve:
@@ -77,9 +81,7 @@ class KspSolve:
         try:
             (ksp.solveTranspose if transpose else ksp.solve)(self._rhs, self._solution)
         except PETSc.Error as error:
-            if transpose and error.ierr == _NOT_SUPPORTED:
-                raise Breakdown from error
-            raise_as_breakdown(error)
+            raise_as_breakdown(error, transpose)
         problem.tally.linear_iterations += ksp.getIterationNumber()
         reason = ksp.getConvergedReason()
         if reason < 0 and (must_converge or reason not in _LEAVES_A_STEP):

@@ -38,7 +38,7 @@ class UserJacobian(KeptKsp):
         per_digit = max(share * costs.iterations_per_digit(traits.mass_share), _FEWEST_PER_DIGIT)
         if ksp.getType() == "preonly":
             per_digit = 0.0
-        expected = Quote(set_up * costs.product, iteration * costs.product, per_digit)
+        expected = Quote(set_up, iteration, per_digit).times(costs.product)
         return self._price(problem, costs, traits, expected)
 
     def set_up(self, jacobian: Linearisation) -> None:

@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from dolfinx_aa.linalg.anderson import Anderson
 from dolfinx_aa.linear.base import Breakdown, Need
-from dolfinx_aa.nonlinear.checks.error_estimate import length
+from dolfinx_aa.nonlinear.preconditioned import Goal, iterate
 from dolfinx_aa.policy.selector import Selector
 from dolfinx_aa.problem.constraints import Constraints
 from dolfinx_aa.problem.linearisation import Linearisation
@@ -58,52 +57,20 @@ def _solve(
     jacobian: Linearisation, selector: Selector, rhs: np.ndarray, x: np.ndarray
 ) -> np.ndarray:
     """With the solver that is kept, then with a fresh one, and then with each other in turn."""
-    problem = jacobian.problem
+    problem, rtol = jacobian.problem, jacobian.problem.tuning.accuracy.usual
     if selector.current is not None and selector.current.is_jacobian:
-        x, is_done = _iterate(jacobian, selector, rhs, x, selector.iterations_worth_a_set_up())
+        goal = Goal(rtol, selector.iterations_worth_a_set_up())
+        x, is_done = iterate(jacobian, selector.current, rhs, x, goal, transpose=True)
         if is_done:
             return x
     selector.begin(problem, jacobian.point, Need.ANY)
     while True:
         solver = selector.set_up(jacobian, for_newton=True)
-        x, is_done = _iterate(jacobian, selector, rhs, x, problem.tuning.krylov.iterations[0])
+        goal = Goal(rtol, problem.tuning.krylov.iterations[0], solver.is_users)
+        x, is_done = iterate(jacobian, solver, rhs, x, goal, transpose=True)
         if is_done:
             return x
         if solver.is_users:
             raise Breakdown
         if not solver.raise_precision():
             selector.disable(solver)
-
-
-def _iterate(
-    jacobian: Linearisation, selector: Selector, rhs: np.ndarray, x: np.ndarray, limit: int
-) -> tuple[np.ndarray, bool]:
-    """Anderson acceleration, which here is GMRES. Its best iterate, and whether that will do."""
-    problem, tuning = jacobian.problem, jacobian.problem.tuning
-    layout, ranks, solver = problem.layout, problem.ranks, selector.current
-    assert solver is not None
-    anderson = Anderson(2 * tuning.acceleration.depth, ranks.sum)
-    is_last_resort = solver.is_users and selector.set_up_at is jacobian.point.x
-    best, least = x, math.inf
-    for _ in range(limit):
-        residual = problem.constraints.fill(rhs - jacobian.apply(x, transpose=True))
-        try:
-            step = solver.solve(problem, residual, tuning.krylov.tightest, transpose=True)
-        except Breakdown:
-            break
-        x = x + problem.constraints.fill(step)
-        steps, sizes = layout.norms(step, x)
-        # A field that is zero still receives the rounding error of the others.
-        error = (steps / np.maximum(sizes, tuning.accuracy.usual * sizes.max())).max()
-        if error <= tuning.accuracy.usual * tuning.accuracy.margin:
-            return x, True
-        has_stalled = not error < tuning.rounding.stalled * least
-        if error < least:
-            best, least = x, error
-        # A small step that no longer shrinks is the rounding error which any direct solver has.
-        is_small = length(steps) < layout.eps**tuning.rounding.suspect * length(sizes)
-        is_solved = ranks.norm(residual) < tuning.accuracy.usual * ranks.norm(rhs)
-        if has_stalled and is_small and (is_solved or is_last_resort):
-            return best, True
-        x = anderson.advance(x, ranks.sum(anderson.local_products(step)))
-    return best, False

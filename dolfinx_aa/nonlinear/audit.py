@@ -13,6 +13,7 @@ from dolfinx_aa.linear.base import LinearSolver
 from dolfinx_aa.linear.petsc import is_symmetric
 from dolfinx_aa.nonlinear.checks import callback_state, linear_rate
 from dolfinx_aa.nonlinear.state import State
+from dolfinx_aa.policy.selector import Selector
 from dolfinx_aa.problem.linearisation import Linearisation
 from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.problem.reach import Reach
@@ -34,7 +35,8 @@ class Audit:
         rate: The linear contraction that the script's Jacobian or solver leaves to its iteration.
     """
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, selector: Selector) -> None:
+        self._selector = selector
         self.route: Route | None = None
         self.rate = 0.0
         self._tuning = problem.tuning.audit
@@ -86,7 +88,8 @@ class Audit:
             self.route = Route.INEXACT_SOLVER
             return True
         if doubts_jacobian:
-            self.rate = linear_rate.of_jacobian(problem, state.point, _increment(problem, state))
+            solver, increment = self._selector.last_jacobian or users, _increment(problem, state)
+            self.rate = linear_rate.of_jacobian(problem, state.point, increment, solver)
             # The slowest mode may be far slower, so a Jacobian that has been off must prove exact.
             limit = 0.0 if assumed_route else self._tuning.predictable
             self.route = Route.INEXACT_JACOBIAN if self.rate > limit else None

@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
+from dolfinx_aa import machine
 from dolfinx_aa.linalg.anderson import Anderson
 from dolfinx_aa.linear import CANDIDATES
 from dolfinx_aa.linear.base import LinearSolver
@@ -54,16 +55,17 @@ class Memory:
         """For a first solve. ``petsc_options`` are for the solver of a pinned operator."""
         layout, tuning = problem.layout, problem.tuning
         candidates = [kind() for kind in CANDIDATES if options.own_factor or not kind.is_own_factor]
+        selector = Selector(problem, candidates, may_time=not options.reproducible)
         return cls(
             options,
-            Selector(problem, candidates, may_time=not options.reproducible),
+            selector,
             Trend(tuning),
             Predictor(layout, tuning, options.predictor),
             Anderson(_depth(problem, options), layout.ranks.sum, options.alternation),
             RoundingError(layout, tuning),
             NewtonCount(tuning),
             FrontWatch(),
-            Audit(problem),
+            Audit(problem, selector),
             Adjoint(),
             Batch(),
             _pinned(problem, options, petsc_options),
@@ -108,7 +110,8 @@ def _depth(problem: Problem, options: Options) -> int:
     depth = min(depth, options.max_sub_it, layout.global_size)
     if depth <= usual * _PINNED_FACTOR:
         return depth
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / ranks.on_this_node()
+    installed = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    memory = min(installed, machine.free_bytes()) / ranks.on_this_node()
     column_bytes = 2.5 * max(layout.size, 1) * layout.dtype.itemsize
     fits = max(int(-ranks.max(-0.5 * memory / column_bytes)), 1)
     if fits < depth:

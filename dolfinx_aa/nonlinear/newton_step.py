@@ -8,6 +8,7 @@ import numpy as np
 
 from dolfinx_aa.linear.base import Breakdown, LinearSolver
 from dolfinx_aa.nonlinear.context import Context
+from dolfinx_aa.nonlinear.preconditioned import Goal, iterate
 from dolfinx_aa.nonlinear.state import NewtonIterate, State
 from dolfinx_aa.problem.constraints import Iterate
 from dolfinx_aa.problem.linearisation import Linearisation
@@ -55,6 +56,7 @@ class Steps:
     def __init__(self, context: Context) -> None:
         self.must_be_exact = Phase.ACCELERATED not in context.plan.phases
         self._context = context
+        self._is_sensitive = False  # to errors in a step, as a path with a slow one is
         self._idle = 0
 
     def take(self, state: State, search: Callable[[State, Trial], Trial]) -> Trial:
@@ -66,9 +68,12 @@ class Steps:
         problem, _, _, memory, history = context = self._context
         newton = state.newton
         problem.callbacks.show_progress(newton.norms.iteration, newton.norms.residual)
-        trial = search(state, direction(context, newton.point, self.must_be_exact))
-        if not (trial.is_exact or trial.norm < problem.tuning.newton.slow * newton.norms.residual):
-            self.must_be_exact = True  # so slow a step is sensitive to errors
+        trial = search(
+            state, direction(context, newton.point, self.must_be_exact, self._is_sensitive)
+        )
+        is_slow = not trial.norm < problem.tuning.newton.slow * newton.norms.residual
+        if is_slow and not (trial.is_exact or self._is_sensitive):
+            self._is_sensitive = True
             return self.take(state, search)
         if trial.reason is not None:
             return trial
@@ -86,30 +91,44 @@ class Steps:
         return self._idle > problem.tuning.newton.patience and self._context.request.test is None
 
 
-def direction(context: Context, point: Iterate, must_be_exact: bool) -> Trial:
+def direction(
+    context: Context, point: Iterate, must_be_exact: bool, is_sensitive: bool = False
+) -> Trial:
     """-J⁻¹F by the cheapest linear solver that works.
+
+    Args:
+        context: The solve's.
+        point: Where F and J are taken.
+        must_be_exact: Whether a Krylov solve to a few digits no longer does.
+        is_sensitive: Whether it needs at least a few more.
 
     Raises:
         Breakdown: The user's own fails too.
     """
     problem, selector = context.problem, context.memory.selector
-    jacobian = Linearisation(problem, point)
+    jacobian, rtol = Linearisation(problem, point), _tolerance(problem, must_be_exact, is_sensitive)
+    if (step := _by_older_factor(context, jacobian, rtol)) is not None:
+        return _completed(problem, point, step, must_be_exact)
     solver = selector.for_newton(jacobian)
     while not solver.is_users:
-        is_exact = must_be_exact or not solver.is_iterative
+        wanted = rtol if solver.is_iterative else problem.tuning.newton.refined
+        needs_refining = solver.error > wanted
         try:
-            step = solver.step(problem, point.residual, problem.tuning.krylov.tightest)
-            problem.constraints.complete_step(step, point.residual)
-            if is_exact and solver.error > problem.tuning.newton.refined:
-                step = _refined(solver, jacobian, step)
+            step = solver.step(
+                problem,
+                point.residual,
+                problem.tuning.krylov.tightest if needs_refining else wanted,
+            )
+            if needs_refining:
+                step = _refined(
+                    solver, jacobian, problem.constraints.complete_step(step, point.residual)
+                )
+            is_exact = must_be_exact or needs_refining or not solver.is_iterative
+            return _completed(problem, point, step, is_exact)
         except Breakdown:
             if not solver.raise_precision():
                 selector.disable(solver)
             solver = selector.set_up(jacobian, for_newton=True)
-            continue
-        if point.origin is not None:
-            step = step + (point.x - point.origin)
-        return Trial(step, is_exact, point)
     step = solver.step(problem, point.newton_residual, 0.0)
     if problem.ranks.any(not np.isfinite(step).all()):
         raise Breakdown
@@ -158,13 +177,42 @@ def backtrack(context: Context, newton: NewtonIterate, trial: Trial, overshoot: 
     return trial.to(point, norm)
 
 
+def _tolerance(problem: Problem, must_be_exact: bool, is_sensitive: bool) -> float:
+    """What to ask of a Krylov solve. It need be no better than the script's."""
+    tuning, callbacks = problem.tuning, problem.callbacks
+    if not (must_be_exact or is_sensitive):
+        return tuning.krylov.tightest
+    scripts = 0.0 if callbacks.is_direct else callbacks.ksp.getTolerances()[0]
+    ours = tuning.newton.refined if must_be_exact else tuning.krylov.sensitive
+    return max(ours, min(scripts, tuning.krylov.tightest))
+
+
+def _by_older_factor(context: Context, jacobian: Linearisation, rtol: float) -> np.ndarray | None:
+    """The step by GMRES under the last factor, if that proves quicker than a new one."""
+    problem, selector, residual = context.problem, context.memory.selector, jacobian.point.residual
+    if (offer := selector.older_factor(jacobian)) is None:
+        return None
+    factor, limit = offer
+    before = problem.tally.linear_iterations
+    with problem.timing_operator():
+        step, is_done = iterate(jacobian, factor, -residual, 0 * residual, Goal(rtol, limit))
+    selector.book_older_factor(problem.tally.linear_iterations - before, is_done)
+    return step if is_done else None
+
+
+def _completed(problem: Problem, point: Iterate, step: np.ndarray, is_exact: bool) -> Trial:
+    """With the part of the step that brings in the Dirichlet data."""
+    problem.constraints.complete_step(step, point.residual)
+    return Trial(step if point.origin is None else step + (point.x - point.origin), is_exact, point)
+
+
 def _refined(solver: LinearSolver, jacobian: Linearisation, step: np.ndarray) -> np.ndarray:
     """Iterative refinement against the Jacobian in double precision."""
     problem, tuning = jacobian.problem, jacobian.problem.tuning
     previous = 1.0
     while True:
         with problem.timing_operator():
-            defect = jacobian.point.residual + jacobian.apply(step)
+            defect = jacobian.point.residual + solver.product(jacobian, step)
         correction = problem.constraints.fill(solver.step(problem, defect, tuning.krylov.tightest))
         step = step + correction
         size = problem.ranks.norm(correction) / (problem.ranks.norm(step) or 1.0)

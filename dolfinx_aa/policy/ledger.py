@@ -56,6 +56,7 @@ class Ledger:
         wait = tuning.selection.first_wait
         self.newton_alone = self._never_lost = rules.Backoff(wait, wait**2)
         self._lead_over_newton = 0.0  # in solves of Newton's
+        self._older_factor = self._never_failed = rules.Backoff(1, wait)  # in Newton's steps
         self._tuning = tuning
 
     def book_solve(self, spent: float, newtons: float) -> None:
@@ -67,6 +68,23 @@ class Ledger:
         elif self._lead_over_newton < -1:
             self.newton_alone = self.newton_alone.failed()
             self._lead_over_newton = 0.0
+
+    def iterations_on_older_factor(self, costs: UnitCosts, fresh: Price) -> int:
+        """Those that one of Newton's steps may take in place of a new factor; 0 if none."""
+        factoring = fresh.set_up - costs.assembly
+        budget = int(factoring / (fresh.linear_iteration + costs.product))
+        is_waiting = self._older_factor.remaining > 0
+        self._older_factor = self._older_factor.later()
+        if is_waiting or self.lost_to_age > factoring:
+            return 0
+        return budget if budget >= self._tuning.factor.dear else 0
+
+    def book_older_factor(
+        self, costs: UnitCosts, fresh: Price, iterations: int, has_served: bool
+    ) -> None:
+        """Take such a step."""
+        self.lost_to_age += (iterations - 1) * (fresh.linear_iteration + costs.product)
+        self._older_factor = self._never_failed if has_served else self._older_factor.failed()
 
     def book_jacobian(
         self, seen: Observation, costs: UnitCosts, fresh: Price, alternative: Price | None

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import NamedTuple, TypeVar
 
 from dolfinx_aa.linear.base import Price, UnitCosts
+from dolfinx_aa.tuning import Tuning
 from dolfinx_aa.tuning.linear import Krylov, Selection
 
 Key = TypeVar("Key")
@@ -79,6 +80,12 @@ def newton_finishes_sooner(
     iterations = digits(reduction) / kept_digits + tuning.check_iterations
     newton = newton_steps(contraction, reduction) * newton_step_cost(tuning, costs, price)
     return newton < iterations * price.digit * tuning.fresh_digits
+
+
+def checks_outweigh_assembly(tuning: Tuning, costs: UnitCosts, price: Price) -> bool:
+    """Whether checking a root, at a digit a solve, costs more than Newton's Jacobians would."""
+    checks = tuning.selection.check_iterations * price.digit
+    return checks > tuning.newton.usual_steps * costs.assembly
 
 
 def for_newton_alone(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dolfinx_aa.linear.base import Breakdown, InverseNorms, LinearSolver, Need, Price, Traits
+from dolfinx_aa.linear.ksp_costs import is_multilevel
 from dolfinx_aa.policy import rules
 from dolfinx_aa.policy.ledger import Advice, Ledger, Observation
 from dolfinx_aa.policy.pricing import Pricing
@@ -45,10 +46,12 @@ class Selector:
         self._tuning = problem.tuning
         self._constraints = problem.constraints
         self._traits = Traits()
+        self._users_iterate = False
         self._ledger = Ledger(problem.tuning)
         self._prices: dict[LinearSolver, Price] = {}
         self._successor: LinearSolver | None = None
         self.last_jacobian: LinearSolver | None = None
+        self._factor: LinearSolver | None = None  # that one, while it holds a factor
         self.renew(problem)
 
     def renew(self, problem: Problem) -> None:
@@ -81,8 +84,10 @@ class Selector:
             are_comparable = bool(self._tuning.accuracy.hidden * sizes.max() <= smallest)
             self._traits = self._traits._replace(fields_are_comparable=are_comparable)
         if problem.ranks.any(not problem.constraints.has_rows_of(self._constraints)):
-            self.current = None
+            self.current = self._factor = None
         self._constraints = problem.constraints
+        if need is Need.ENTRYWISE and is_multilevel(problem):
+            need = Need.ANY  # the script's own solver spreads its errors over all entries
         self.require(problem, need)
 
     def require(self, problem: Problem, need: Need) -> None:
@@ -107,7 +112,7 @@ class Selector:
             Breakdown: None can be set up.
         """
         problem = jacobian.problem
-        self.current = None
+        self.current = self._factor = None
         with problem.timing_operator():
             for each in () if for_newton else filter(self._is_offered, self._candidates):
                 self._traits = each.survey(jacobian, self._traits)
@@ -115,6 +120,8 @@ class Selector:
                 self._try(self.fixed or self._choose(problem, for_newton), jacobian)
         self.set_up_at = jacobian.point.newton_x
         self.inverse_norms = self.current.inverse_norms
+        if self.current.is_jacobian and not self.current.linear_residual(problem, 0.0):
+            self._factor = self.current
         self._successor = None
         self._ledger.lost_to_age = 0.0
         if self.current.is_diagonal:
@@ -135,6 +142,23 @@ class Selector:
                 return current
         return self.set_up(jacobian, for_newton=True)
 
+    def older_factor(self, jacobian: Linearisation) -> tuple[LinearSolver, int] | None:
+        """The last factor, if it is worth trying on this Jacobian, and for how many iterations."""
+        factor = self._factor
+        if factor not in self._prices or factor is None or self._traits.need is not Need.ANY:
+            return None
+        if self.set_up_at is jacobian.point.newton_x:
+            return None
+        limit = self._ledger.iterations_on_older_factor(self._pricing.costs, self._prices[factor])
+        return (factor, limit) if limit else None
+
+    def book_older_factor(self, iterations: int, has_served: bool) -> None:
+        """Take a try of that. One that has served is the solver in use."""
+        assert self._factor is not None
+        price = self._prices[self._factor]
+        self._ledger.book_older_factor(self._pricing.costs, price, iterations, has_served)
+        self.current = self._factor if has_served else None
+
     def disable(self, failed: LinearSolver) -> None:
         """Set one aside for some solves. The user's solver always stays."""
         if failed.is_users:
@@ -151,8 +175,18 @@ class Selector:
         best = self.current if self.current in prices else self._cheapest(prices)
         if best is None or best.is_iterative:
             return False
+        if self.is_bound_by_users_krylov(best):
+            return True
         return rules.newton_finishes_sooner(
             self._tuning.selection, self._pricing.costs, prices[best], contraction, reduction
+        )
+
+    def is_bound_by_users_krylov(self, solver: LinearSolver) -> bool:
+        """Whether this is the user's Krylov solver, and its iterations are most of the cost."""
+        if not (solver.is_users and self._users_iterate and solver in self._prices):
+            return False
+        return rules.checks_outweigh_assembly(
+            self._tuning, self._pricing.costs, self._prices[solver]
         )
 
     def iterations_worth_a_set_up(self) -> int:
@@ -165,7 +199,8 @@ class Selector:
 
     def linear_tolerance(self, reduction: float) -> float:
         """What to ask of a solve with P; zero leaves it to the user's settings."""
-        if not self._traits.allows_rough_solves:
+        is_weighed = self.current is not None and self.current.weighs_fields
+        if not (self._traits.allows_rough_solves or is_weighed):
             return 0.0
         return rules.linear_tolerance(self._tuning.krylov, self._ledger.forcing, reduction)
 
@@ -221,7 +256,7 @@ class Selector:
 
     def abandon(self) -> None:
         """Keep no P for the next solve. This needs no communication."""
-        self.current = self.set_up_at = self.fixed = None
+        self.current = self.set_up_at = self.fixed = self._factor = None
 
     def destroy(self) -> None:
         """Free PETSc objects."""
@@ -252,6 +287,7 @@ class Selector:
         return choice
 
     def _price(self, problem: Problem) -> None:
+        self._users_iterate = not problem.callbacks.is_direct
         self._prices = {
             each: price
             for each in filter(self._is_offered, self._candidates)

@@ -188,7 +188,7 @@ def diagonal_of(matrix: Any) -> np.ndarray:
 
 def times(matrix: Any, values: np.ndarray, transpose: bool = False) -> np.ndarray:
     """The product of a PETSc matrix, or of its transpose, with a flat array."""
-    vector, product = matrix.createVecs()
+    vector, product = matrix.createVecs()[:: -1 if transpose else 1]
     try:
         write(vector, values)
         (matrix.multTranspose if transpose else matrix.mult)(vector, product)

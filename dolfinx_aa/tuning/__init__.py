@@ -7,7 +7,7 @@ code.
 from dataclasses import dataclass
 
 from dolfinx_aa.tuning.compilation import Compilation
-from dolfinx_aa.tuning.linear import Factor, Krylov, Selection
+from dolfinx_aa.tuning.linear import Factor, Krylov, Multigrid, Selection
 from dolfinx_aa.tuning.nonlinear import (
     Acceleration,
     Accuracy,
@@ -43,6 +43,7 @@ class Tuning:
     run_off: RunOff = RunOff()
     selection: Selection = Selection()
     krylov: Krylov = Krylov()
+    multigrid: Multigrid = Multigrid()
     factor: Factor = Factor()
     prediction: Prediction = Prediction()
     compilation: Compilation = Compilation()

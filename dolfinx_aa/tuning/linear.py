@@ -32,6 +32,8 @@ class Krylov:
     """The tolerance of a solve that needs only a digit."""
     tightest: float = 1e-5
     """One that keeps to Newton's path while Newton contracts, and is within single precision."""
+    sensitive: float = 1e-7
+    """One that keeps to it while Newton does not contract."""
     iterations: tuple[int, int] = (20, 6000)
     """Between these limits, a solve may cost what the alternative's whole step would."""
     fewest_unknowns: int = 5000
@@ -44,6 +46,25 @@ class Krylov:
 
 
 @dataclass(frozen=True)
+class Multigrid:
+    """Multigrid through degree one, and the block preconditioner around it."""
+
+    fewest_unknowns: int = 20_000
+    """Below this a factor is quicker."""
+    degree: int = 3
+    """Of the smoother."""
+    degree_alone: int = 4
+    """The same where there is no coarse level,"""
+    mass_dominates: float = 0.25
+    """as above this mass share."""
+    mass_matters: float = 0.1
+    """Above this, ILU does at degree one."""
+    direct_coarse: tuple[int, int] = (200_000, 30_000)
+    """Unknowns of degree one up to which they are factored, in 2D and 3D. Algebraic multigrid
+    is no quicker there, and fails on slender solids."""
+
+
+@dataclass(frozen=True)
 class Factor:
     """Our sparse and banded factors."""
 
@@ -51,6 +72,10 @@ class Factor:
     """Beyond this the matrix is singular, or too ill-conditioned for single precision."""
     fewest_unknowns: int = 400
     """From which ours beats MUMPS."""
+    fewest_for_mumps: int = 20_000
+    """From which the factor is so much of the time that MUMPS is worth setting up our way."""
+    dear: int = 30
+    """Solves that a factor must cost, before Newton's steps try an older one. They need 5 to 20."""
     limits_2d: tuple[int, float] = (4, 2e6)
     """The ranks and unknowns up to which it is used. Every rank eliminates the whole interface,"""
     limits_3d: tuple[int, float] = (2, 2e5)

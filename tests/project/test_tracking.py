@@ -109,6 +109,8 @@ def test_a_bad_record_is_named(command, capsys, tmp_path, text):
 def test_asv_runs_the_suites(monkeypatch):
     monkeypatch.setenv("BENCHMARK_CASES", "fitzhugh-nagumo")
     monkeypatch.setenv("BENCHMARK_EVERYDAY", "soap-film")
+    monkeypatch.setenv("BENCHMARK_HAND_OVERS", "signorini")
+    monkeypatch.setenv("BENCHMARK_LARGE", "sagging-block")
     results = regressions.results_of(
         subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True).strip()
     )

@@ -19,11 +19,13 @@ _LENGTHS = 1e-3, 1e-4  # of the two central differences, in increments
 _AGREEMENT = 0.3
 
 
-def of_jacobian(problem: Problem, root: Iterate, increment: np.ndarray) -> float:
-    """The relative error of J along the increment."""
+def of_jacobian(
+    problem: Problem, root: Iterate, increment: np.ndarray, solver: LinearSolver
+) -> float:
+    """The relative error of J along the increment, as this solver multiplies them."""
     if _is_exact_on_a_sample(problem, root.x, increment):
         return 0.0
-    product = problem.constraints.fill(Linearisation(problem, root).apply(increment))
+    product = problem.constraints.fill(solver.product(Linearisation(problem, root), increment))
     size = problem.ranks.norm(product) or 1.0
     return _error(problem, _difference(problem, root, increment), lambda v: (v - product) / size)
 

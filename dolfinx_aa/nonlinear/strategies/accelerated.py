@@ -37,6 +37,9 @@ class Accelerated(Strategy):
             return state, Event.BREAKDOWN
         if is_start and solver.is_jacobian and selector.set_up_at is state.start.newton_x:
             return state, Event.FRESH_JACOBIAN
+        is_free_to_leave = is_start and self.memory.options.operator == "auto"
+        if is_free_to_leave and not state.is_smooth and selector.is_bound_by_users_krylov(solver):
+            return state, Event.STALLED  # only a good guess makes up for the checks
         test = StoppingTest(self.context, state, solver, selector.inverse_norms, self._goal(state))
         self._iterations = SubIterations(self.context, test, selector.linear_tolerance)
         return state, None

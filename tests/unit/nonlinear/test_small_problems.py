@@ -166,12 +166,12 @@ def factored(matrix, pattern):
 
 @settings(max_examples=60)
 @given(st.integers(0, 2**32), st.integers(1, 70), st.integers(1, 20), st.booleans())
-def test_the_band_solves_what_lapack_solves(seed, size, half, has_zero_diagonal):
+def test_the_band_solves_what_lapack_solves(seed, size, half, is_saddle_point):
     random = np.random.default_rng(seed)
     places = random.permutation(size)
     pattern = np.abs(places[:, None] - places) <= half
     matrix = random.standard_normal((size, size)) * pattern
-    if has_zero_diagonal and size % 2 == 0:
+    if is_saddle_point and size % 2 == 0:
         np.fill_diagonal(matrix, 0)
     rhs, units = random.standard_normal(size), 10.0 ** random.integers(-20, 20, size)
     expected = np.linalg.solve(matrix, rhs)
