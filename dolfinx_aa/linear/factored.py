@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_aa.codegen import aij
 from dolfinx_aa.linalg.work import Work
 from dolfinx_aa.linear.base import Breakdown, LinearSolver, Need, Price, Traits, UnitCosts, price_of
 from dolfinx_aa.linear.entries import Entries
@@ -27,6 +28,7 @@ class FactoredJacobian(LinearSolver):
         self._entries = Entries()
         self._factor = OwnFactor()
         self._needs_double = False
+        self._factored: object = None  # the version of the matrix, and the precision
         self._widest_interface = 0.0
 
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:
@@ -79,16 +81,22 @@ class FactoredJacobian(LinearSolver):
         return not self.is_entrywise
 
     def release(self) -> None:
+        self._factored = None
         self._factor.release()
 
     def _factorise(self, jacobian: Linearisation, precision: Any) -> None:
         problem, ranks = jacobian.problem, jacobian.problem.ranks
         self._factor.load(ranks, precision)
         try:
-            values, pattern = self._entries.read(ranks, jacobian.matrix(), problem.constraints)
+            matrix = jacobian.matrix()
+            values, pattern = self._entries.read(ranks, matrix, problem.constraints)
+            wanted = aij.version(matrix), precision
+            if not ranks.any(pattern is not None or wanted != self._factored):
+                return
             if pattern is not None:
                 self._factor.plan(ranks, pattern, values, self._widest_interface)
             self.error = self._factor.factorise(ranks, values, precision) + problem.layout.eps
+            self._factored = wanted
         except BaseException as error:
             self._entries.forget()  # its pattern may not have been taken up
             if isinstance(error, MemoryError):

@@ -164,6 +164,7 @@ class Problem:
         began = perf_counter()
         self._assembled_at = None
         fill = partial(self._fill, x)
+        version = callbacks.matrix.stateGet() if callbacks.can_fill and callbacks.matrix else None
         try:
             if callbacks.can_fill or self._is_stock or not self.layout.may_compile:
                 callbacks.jacobian(x, fill)
@@ -175,7 +176,8 @@ class Problem:
                     callbacks.matrix.assemble(PETSc.Mat.AssemblyType.FLUSH)
             raise
         self._assembled_at = x
-        self.tally.jacobian_assemblies += 1
+        if version is None or version != callbacks.matrix.stateGet():  # else it was there already
+            self.tally.jacobian_assemblies += 1
         self.tally.jacobian_calls += 1
         self.tally.jacobian_seconds += perf_counter() - began
         return callbacks.matrix

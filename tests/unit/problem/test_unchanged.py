@@ -5,8 +5,10 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_aa.codegen import aij
+from dolfinx_aa.linalg.factor import SparseLU
 from dolfinx_aa.problem.assemblers import FormJacobian
 from support.assembly import RANKS, clamp, require_equal
+from support.drivers import assert_same_answer, by_solver, reference
 from support.problems import diffusion
 
 pytestmark = pytest.mark.real
@@ -43,3 +45,20 @@ def test_the_matrix_is_left_alone_until_something_changes(change):
     expected = fem.petsc.assemble_matrix(form, bcs=case.bcs)
     expected.assemble()
     require_equal(A, expected)
+
+
+def test_a_linear_problem_is_factored_once_for_each_time_step_size(monkeypatch):
+    def heat():
+        case = diffusion(n=60)
+        u, v = case.u, ufl.TestFunction(case.u.function_space)
+        case.F = ((u - case.history[0]) / case.dt * v + ufl.dot(ufl.grad(u), ufl.grad(v))) * ufl.dx
+        case.before_step = lambda step: setattr(case.dt, "value", 1e-2 if step < 8 else 1e-1)
+        case.steps = 16
+        return case
+
+    factorise, calls = SparseLU.factorise, []
+    monkeypatch.setattr(SparseLU, "factorise", lambda *a: calls.append(1) or factorise(*a))
+    results = by_solver(case := heat())
+    assert_same_answer(case.u, reference(heat))
+    assert len(calls) <= 4
+    assert sum(result.jacobian_assemblies for result in results) <= 4
