@@ -164,10 +164,12 @@ class Selector:
         if failed.is_users:
             return
         wait = self._tuning.selection.first_wait * (_MATRIX_WAIT if failed.is_jacobian else 1)
-        backoff = self._backoffs.get(failed, rules.Backoff(wait, wait << _DOUBLINGS))
+        # A factor that was made, and then failed in one solve, has met one hard matrix.
+        first = 1 if failed is self._factor else wait
+        backoff = self._backoffs.get(failed, rules.Backoff(first, wait << _DOUBLINGS))
         self._backoffs[failed] = backoff.failed()
         self._fixed_choices = {}
-        self.fixed = None
+        self.fixed = self._factor = None
 
     def prefers_newton(self, contraction: float, reduction: float) -> bool:
         """Whether new Jacobians gain ``reduction`` sooner than the one with this contraction."""
@@ -244,6 +246,8 @@ class Selector:
         """A solve has ended."""
         if self._ledger.newton_alone.remaining:
             self._ledger.newton_alone = self._ledger.newton_alone.later()
+        if converged and self._factor is not None:
+            self._backoffs.pop(self._factor, None)
         for each, backoff in self._backoffs.items():
             self._backoffs[each] = backoff.later()
             if backoff.remaining == 1:

@@ -81,7 +81,9 @@ def test_any_run_of_loads_gives_newtons_root_and_count(changes, any_solver):
         equation.f = lambda x, load=load: x + x**3 - load
         iterates = equation.newton()
         result = equation.solve()
-        assert result.converged and abs(result.newton_iterations - (len(iterates) - 1)) <= 1
+        # Across the inflection Newton can land on the root by luck, which no parabola predicts.
+        slack = 1 if iterates[0] * iterates[-1] > 0 else 3
+        assert result.converged and abs(result.newton_iterations - (len(iterates) - 1)) <= slack
         assert equation.x == pytest.approx(iterates[-1], abs=1e-7)
 
 

@@ -51,6 +51,17 @@ def test_one_that_breaks_down_gives_way_for_a_while():
     assert chosen == [users] * 31 + [own]
 
 
+def test_a_factor_that_fails_in_one_solve_is_back_in_the_next():
+    own, users = Offer(1e6, 1e5), Offer(1e7, 1e5, is_users=True)
+    selector, jacobian = selector_of(own, users)
+    for _ in range(3):
+        selector.disable(selector.set_up(jacobian))
+        assert selector.set_up(jacobian) is users
+        selector.finish(jacobian.problem, converged=True)
+        assert selector.set_up(jacobian) is own
+        selector.finish(jacobian.problem, converged=True)
+
+
 def test_a_breakdown_of_the_users_solver_is_final():
     selector, jacobian = selector_of(Offer(1e7, 1e5, is_users=True, breaks=True))
     with pytest.raises(Breakdown):
