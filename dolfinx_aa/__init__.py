@@ -3,7 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from dolfinx_aa.linalg.fixed_point import FixedPointResult, fixed_point
+from dolfinx_aa.loops.anderson import Anderson
+from dolfinx_aa.loops.fixed_point import FixedPointResult, fixed_point
 from dolfinx_aa.result import ConvergenceError, Reason, Result
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = [
+    "Anderson",
     "AndersonImplicitizedSolver",
     "AndersonSNES",
     "ConvergenceError",

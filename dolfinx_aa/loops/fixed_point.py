@@ -1,15 +1,14 @@
-"""Anderson acceleration of any map on NumPy arrays."""
+"""Anderson acceleration of any map on NumPy arrays, or of a sweep over Functions."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dolfinx_aa.checks import require_integer, require_number
-from dolfinx_aa.collective import Collective
-from dolfinx_aa.linalg.anderson import Anderson
+from dolfinx_aa.loops.guard import Guarded
+from dolfinx_aa.loops.unknowns import OnArrays, OnFunctions, Weights, holds_functions
 from dolfinx_aa.result import ConvergenceError, Reason
 
 
@@ -18,14 +17,14 @@ class FixedPointResult:
     """What `fixed_point` found.
 
     Attributes:
-        x: The last finite iterate, shaped like ``x0``.
+        x: The last finite iterate, shaped like ``x0``; or ``x0`` itself, if that is Functions.
         converged: Whether ``x`` meets the tolerance.
         reason: Why the iteration stopped.
         iterations: Updates made; ``g`` was called once more than this.
         residual_norms: ‖g(x) - x‖ at each iterate.
     """
 
-    x: np.ndarray
+    x: Any
     converged: bool
     reason: Reason
     iterations: int
@@ -33,9 +32,10 @@ class FixedPointResult:
 
 
 def fixed_point(
-    g: Callable[[np.ndarray], ArrayLike],
-    x0: ArrayLike,
+    g: Callable[..., Any],
+    x0: Any,
     *,
+    bounds: tuple[Any, Any] | None = None,
     depth: int = 10,
     rtol: float = 1e-10,
     atol: float = 0.0,
@@ -47,16 +47,23 @@ def fixed_point(
 ) -> FixedPointResult:
     """Solve x = g(x), until ‖g(x) - x‖ ≤ max(atol, rtol·‖g(x0) - x0‖) or is x0's rounding error.
 
+    With Functions or with bounds it is safeguarded: while the residual rises, as it does when a
+    crack runs, it takes over-relaxed plain steps.
+
     Args:
-        g: The map. It may change its argument or reuse its output array.
-        x0: First guess, real or complex, of any shape. It is left unchanged.
+        g: The map, which may change its argument or reuse its output array. With Functions, a
+            sweep that takes nothing and updates them in place.
+        x0: First guess, real or complex, of any shape. It is left unchanged. Or a Function or a
+            list of them, which end as the last sweep left them.
+        bounds: A lower and an upper bound on the iterates: numbers, or arrays or Functions like
+            ``x0``. For a list of Functions, each may be a list.
         depth: Anderson depth; 0 is plain Picard iteration.
         rtol: Tolerance relative to the first residual.
         atol: Absolute tolerance.
         max_it: Limit on updates.
         damping: β in the plain update x + β(g(x) - x).
         alternation: Accelerate every this many iterations.
-        comm: An mpi4py communicator, if each rank holds a part of x.
+        comm: An mpi4py communicator, if each rank holds a part of x. Functions know their own.
         error_on_nonconvergence: Raise on failure, instead of returning the record.
 
     Raises:
@@ -68,33 +75,24 @@ def fixed_point(
     require_number("rtol", rtol)
     require_number("atol", atol)
     require_number("damping", damping, positive=True)
-    ranks = Collective(comm)
-    shape = np.shape(x0)
-    x = np.array(x0).ravel()
-    x = finite = x.astype(x.dtype if x.dtype.kind in "fc" else float)
+    is_sweep = holds_functions(x0)
+    unknowns = OnFunctions(g, x0) if is_sweep else OnArrays(g, x0, comm)
+    ranks, weights = unknowns.ranks, Weights(unknowns)
+    limits = None if bounds is None else ranks.call(_limits, unknowns, bounds)
+    is_guarded = is_sweep or bounds is not None
+    mixer = Guarded(ranks, min(depth, max_it), damping, alternation, is_guarded)
 
-    def evaluate(point: np.ndarray) -> np.ndarray:
-        image = np.asarray(g(point.reshape(shape).copy()))
-        if image.shape != shape:
-            raise ValueError(f"g returned shape {image.shape}; it must keep x0's shape {shape}.")
-        if np.iscomplexobj(image) and not np.iscomplexobj(point):
-            raise ValueError("g returned complex values for a real x0; pass a complex x0.")
-        return image.ravel().astype(point.dtype, copy=False)
-
-    anderson = Anderson(min(depth, max_it), ranks.sum, alternation)
+    x = finite = unknowns.first
     norms: list[float] = []
     while True:
-        image = ranks.call(evaluate, x)
+        image = ranks.call(unknowns.image, x)
         with np.errstate(all="ignore"):
-            step = image - x
             # Scaling by the first step keeps the squares of tiny and huge values in range.
             if not norms:
-                unit = ranks.max(float(np.abs(step).max(initial=0.0))) or 1.0
+                unit = ranks.max(float(np.abs(image - x).max(initial=0.0))) or 1.0
                 largest = ranks.max(float(np.abs(x).max(initial=0.0))) or 1.0
                 rounding = 2 * np.finfo(x.dtype).eps * largest * ranks.norm(x / largest)
-            scaled = step / unit
-            sums = ranks.sum(np.append(anderson.local_products(scaled), np.vdot(scaled, scaled)))
-        norms.append(unit * float(sums[-1].real) ** 0.5)
+            norms.append(unit * ranks.norm((image - x) / unit))
         if not np.isfinite(norms[-1]):
             reason = Reason.NOT_FINITE
             break
@@ -105,10 +103,14 @@ def fixed_point(
         if len(norms) > max_it:
             reason = Reason.ITERATION_LIMIT
             break
-        x = anderson.advance(x + damping * step, sums[:-1])
+        if unknowns.count > 1 and weights.update(x, image):
+            mixer.reset()
+        x = mixer.advance(x, image, weights.values if unknowns.count > 1 else 1 / unit)
+        if limits is not None:
+            np.clip(x.real, *limits, out=x.real)
 
     result = FixedPointResult(
-        finite.reshape(shape), reason.converged, reason, len(norms) - 1, tuple(norms)
+        unknowns.answer(finite), reason.converged, reason, len(norms) - 1, tuple(norms)
     )
     if error_on_nonconvergence and not result.converged:
         raise ConvergenceError(
@@ -118,3 +120,12 @@ def fixed_point(
             result,
         )
     return result
+
+
+def _limits(unknowns: OnArrays | OnFunctions, bounds: Any) -> tuple[np.ndarray, np.ndarray]:
+    if not (isinstance(bounds, list | tuple) and len(bounds) == 2):
+        raise TypeError(f"bounds must be a pair, (lower, upper), not {bounds!r}.")
+    lower, upper = unknowns.bound(bounds[0], -np.inf), unknowns.bound(bounds[1], np.inf)
+    if not (lower <= upper).all():
+        raise ValueError("A lower bound is above its upper bound, or is NaN. Give (lower, upper).")
+    return lower, upper

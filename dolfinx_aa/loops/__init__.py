@@ -1,0 +1,1 @@
+"""Acceleration of a loop that the user writes. It needs only NumPy."""
