@@ -167,9 +167,9 @@ def _newtons(result: Any) -> str:
 def _handed_over(result: Any) -> str:
     why = result.evaluator_note.removeprefix(f"{HANDED_OVER}: ")
     return (
-        f"PETSc's {result.operator} made it alone, in {_seconds(result.seconds)} and "
+        f"PETSc's {result.operator} made the iteration, in {_seconds(result.seconds)} and "
         f"{_count(result.newton_iterations, 'iteration')}, because {why}. "
-        "The plug-in can speed it up only without that setting."
+        f"{result.rationale[:1].upper()}{result.rationale[1:]}."
     )
 
 

@@ -12,7 +12,6 @@ from dolfinx_aa.tools.snes_twin import (
     SnesTwin,
     copy_settings,
     jacobian_of,
-    own_result,
     snes_equations,
 )
 from dolfinx_aa.tools.twin import Equations
@@ -49,7 +48,7 @@ class ProblemTwin(SnesTwin):
             copy_settings(newton, target)
             with clock:
                 self._problem.solve()
-        return own_result(self._problem.result)
+        return self._problem.result
 
     @property
     def plugin(self) -> Any:

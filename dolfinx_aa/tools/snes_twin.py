@@ -6,7 +6,7 @@ from typing import Any
 from petsc4py import PETSc
 
 from dolfinx_aa import compat
-from dolfinx_aa.explanation import HANDED_OVER
+from dolfinx_aa.interfaces.bounds import copy_bounds
 from dolfinx_aa.result import Result
 from dolfinx_aa.tools.clock import Stopwatch
 from dolfinx_aa.tools.settings import ENUM, INT, REAL, carry, carry_null_spaces
@@ -25,6 +25,7 @@ _SETTINGS = {
     "SNES{}LagPreconditioner": (INT,),
     "SNES{}NormSchedule": (ENUM,),
     "SNESKSP{}UseEW": (ENUM,),
+    "SNESKSP{}ParametersEW": (INT, *[REAL] * 6),
 }
 _LINE_SEARCH_SETTINGS = {
     "SNESLineSearch{}Damping": (REAL,),
@@ -63,7 +64,8 @@ class SnesTwin(Twin):
             copy_settings(newton, target)
             with clock:
                 self.context.run(target, unknowns.rhs, unknowns.vector)
-        return own_result(self.context.result)
+        assert self.context.result is not None
+        return self.context.result
 
     @property
     def plugin(self) -> Any:
@@ -77,10 +79,10 @@ class SnesTwin(Twin):
         self._snes = self._function = self._jacobian = self._kinds = None
 
     def _require_ours(self, snes: Any) -> None:
-        """Ask about the script's SNES, since bounds and hooks cannot be given to the twin."""
+        """Ask about the script's SNES, since hooks cannot be given to the twin."""
         if snes.getType() == "python":
             raise LeftToPetsc("its SNES type is python")
-        if why := self.context._why_petsc(snes):
+        if why := self.context._why_not_copied(snes):
             raise LeftToPetsc(why)
 
     def _copy_callbacks(self, source: Any, target: Any, unknowns: Unknowns) -> None:
@@ -138,12 +140,17 @@ def snes_equations(snes: Any, unknowns: Unknowns) -> Equations:
             out.axpy(-1.0, unknowns.rhs)
         return out
 
+    def subtract(step: Any) -> None:
+        if compat.has_bounds(snes, snes.getType()):
+            raise ArithmeticError("a plain Newton step would leave the bounds")
+        x.axpy(-1.0, step)
+
     return Equations(
         snes.getKSP(),
         (matrices[0], matrices[1]),
         residual,
         lambda *own: _filling(jacobian, matrices)(snes, x, *own),
-        lambda step: x.axpy(-1.0, step),
+        subtract,
     )
 
 
@@ -153,15 +160,11 @@ def jacobian_of(snes: Any) -> tuple[Any, Any, Any]:
     return first, second or first, callback
 
 
-def own_result(result: Any) -> Result:
-    """The record of the twin's solve, unless that was PETSc's."""
-    if result.evaluator_note.startswith(HANDED_OVER):
-        raise LeftToPetsc(result.evaluator_note.removeprefix(f"{HANDED_OVER}: "))
-    return result
-
-
 def copy_settings(source: Any, target: Any) -> None:
-    """The tolerances, limits and line search of one SNES, to another."""
+    """The method, bounds, tolerances, limits and line search of one SNES, to another."""
+    if source.getType() not in (None, "newtonls", target.getType()):
+        target.setType(source.getType())
+    copy_bounds(source, target)
     for setting, kinds in _SETTINGS.items():
         carry(source, target, setting, *kinds)
     searches = source.getLineSearch(), target.getLineSearch()

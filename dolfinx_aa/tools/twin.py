@@ -17,7 +17,7 @@ from dolfinx_aa.tools.unknowns import Unknowns
 
 
 class LeftToPetsc(Exception):
-    """The plug-in would hand this solve over, so there is nothing to compare."""
+    """The plug-in would hand this solve over, for a setting that a twin cannot be given."""
 
 
 class Equations(NamedTuple):

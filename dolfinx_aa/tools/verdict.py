@@ -141,7 +141,10 @@ def _objection(site: dict[str, Any]) -> str | None:
         return f"dolfinx_aa failed in {site['failures']} of {site['solves']} solves{too}"
     if site["speedup"] is None:
         if site["left_to_petsc"]:
-            return f"dolfinx_aa would leave these solves to PETSc, since {site['left_to_petsc']}"
+            return (
+                f"dolfinx_aa would leave the iteration to PETSc, since {site['left_to_petsc']}, "
+                "and a trial cannot copy that. Time the script under python -m dolfinx_aa instead"
+            )
         return "Newton converged in no solve, so there is no answer to check dolfinx_aa's against"
     for field in site["fields"]:
         if field["less_accurate"] == "dolfinx_aa" and field["error"] > LARGEST_ERROR:

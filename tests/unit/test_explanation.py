@@ -52,7 +52,7 @@ def test_a_hand_over_is_logged_and_explained(caplog):
     with pytest.warns() if IS_FIRST else caplog.at_level(logging.INFO):
         nonlinear.solve()
     assert ["lags the Jacobian" in message for message in logged(caplog)] == [True] * IS_FIRST
-    assert "PETSc's newtonls made it alone" in nonlinear.result.explain()
+    assert "PETSc's newtonls made the iteration" in nonlinear.result.explain()
 
 
 @pytest.mark.parametrize("name", ["AndersonImplicitizedSolver", "NonlinearProblem", "AndersonSNES"])

@@ -187,7 +187,7 @@ def test_the_trial_follows_a_setting_and_keeps_newtons_bits(change, solves_befor
     assert found == settings and np.array_equal(answer, expected)
     assert (site["solver"], site["solves"], site["failures"]) == ("SNES", solves_before + 1, 0)
     last = site["steps"][-1]
-    assert bool(last["left_to_petsc"]) if change in PETSCS else last["difference"] < 1e-6
+    assert not last["left_to_petsc"] and last["difference"] < 1e-6
 
 
 @pytest.mark.parametrize("change", [own_matrix, own_guess])

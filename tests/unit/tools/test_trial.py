@@ -293,7 +293,17 @@ def test_the_line_search_and_callbacks_set_by_calls_reach_the_twin():
 
 @needs_snes
 @pytest.mark.parametrize("options", [{"snes_type": "newtontr"}, {"snes_lag_jacobian": 2}])
-def test_a_solve_that_is_left_to_petsc_gains_nothing(options):
+def test_a_solve_that_petsc_iterates_is_compared(options):
+    pair = Pair()
+    with trial() as site:
+        pair.snes(**LU, **options)
+        pair.run(2)
+    assert not site["failures"] and site["speedup"] and site["difference"] < 1e-10
+
+
+@needs_snes
+@pytest.mark.parametrize("options", [{"snes_type": "qn"}, {"snes_linesearch_precheck_picard": 1}])
+def test_a_setting_that_cannot_be_copied_is_not_compared(options):
     pair = Pair()
     with trial() as site:
         pair.snes(**LU, **options)
