@@ -28,26 +28,36 @@ def factors(evaluation):
 def grouped(body):
     """Rows outermost; one += for each entry; the terms of one trial table share a temporary."""
     head, count, evaluation, contraction = parts(body)
-    temporaries = {name: value for name, _, value in re.findall(_TEMPORARY, contraction)}
-    if not temporaries:
+    if not re.search(_TEMPORARY, contraction):
         return re.sub(r"(A\[[^]]*\] \+= )([^;]*);\s*\1", r"\1\2 + ", body)
-    size = re.search(_TEMPORARY, contraction)[2]
+    contraction = "".join(map(_grouped_section, contraction.split(_CONTRACTION)))
+    evaluation = re.sub(r"(double fw\d+) = 0;", r"\1;", evaluation)
+    loop = f"for (int iq = 0; iq < {count}; ++iq)"
+    return f"{head} {loop} {{ {evaluation} {_CONTRACTION}\n {contraction} }} }}"
+
+
+def _grouped_section(section):
     groups = defaultdict(lambda: defaultdict(list))
-    for entry, test, name in re.findall(r"(A\[.*\]) \+= (\S+) \* (temp_\d+)\[j\];", contraction):
-        factor, trial = temporaries[name].split(" * ")
+    updates = re.findall(r"(A\[.*\]) \+= (\S+) \* \((\w+) \* (\S+)\);", _inlined(section))
+    for entry, test, factor, trial in updates:
         groups[entry][trial].append(f"{factor} * {test}")
     hoisted, updates = [], []
     for entry, by_trial in groups.items():
         products = [f"{trial} * t{len(hoisted) + k}[i]" for k, trial in enumerate(by_trial)]
         hoisted += [" + ".join(terms) for terms in by_trial.values()]
         updates.append(f"{entry} += {' + '.join(products)};")
-    rows, columns = (f"for (int {n} = 0; {n} < {size}; ++{n})" for n in "ij")
-    arrays = "".join(f"double t{k}[{size}];" for k in range(len(hoisted)))
+    rows, columns = (re.search(rf"for \(int {n} = 0; {n} < (\d+).*", section) for n in "ij")
+    arrays = "".join(f"double t{k}[{rows[1]}];" for k in range(len(hoisted)))
     filling = "".join(f"t{k}[i] = {value};" for k, value in enumerate(hoisted))
-    contraction = f"{arrays} {rows} {{ {filling} }} {rows} {{ {columns} {{ {''.join(updates)} }} }}"
-    evaluation = re.sub(r"(double fw\d+) = 0;", r"\1;", evaluation)
-    loop = f"for (int iq = 0; iq < {count}; ++iq)"
-    return f"{head} {loop} {{ {evaluation} {_CONTRACTION}\n {contraction} }} }}"
+    nest = f"{rows[0]} {{ {columns[0]} {{ {''.join(updates)} }} }}"
+    return f"{{ {arrays} {rows[0]} {{ {filling} }} {nest} }}"
+
+
+def _inlined(section):
+    """One block's contraction, without its temporaries."""
+    for name, _, value in re.findall(_TEMPORARY, section):
+        section = section.replace(f"* {name}[j]", f"* ({value})")
+    return re.sub(_TEMPORARY, "", section)
 
 
 def _two_loops(body, size, loop, slot, around="{}", first=""):
@@ -88,9 +98,8 @@ def points_innermost(body):
     """Each entry is summed over the points in a scalar, and then added."""
     head, count, evaluation, contraction = parts(body)
     loop, names = f"for (int iq = 0; iq < {count}; ++iq)", factors(evaluation)
-    for name, _, value in re.findall(_TEMPORARY, contraction):
-        contraction = contraction.replace(f"* {name}[j]", f"* ({value})")
-    contraction = re.sub(r"\b(fw\d+)", r"\1_q[iq]", re.sub(_TEMPORARY, "", contraction))
+    contraction = "".join(map(_inlined, contraction.split(_CONTRACTION)))
+    contraction = re.sub(r"\b(fw\d+)", r"\1_q[iq]", contraction)
     summing = rf"{{ double sum = 0.0; {loop} sum -= \2; \1 += -1.0 * sum; }}"
     contraction = re.sub(r"(A\[.*?\]) \+= ([^;]*);", summing, contraction)
     arrays = "".join(f"double {name}_q[{count}];" for name in names)

@@ -1,6 +1,7 @@
 """Kernels with the same meaning and other loops, against the stock assembler on the originals."""
 
 import re
+from functools import partial
 
 import pytest
 import ufl
@@ -17,6 +18,7 @@ from dolfinx_aa.codegen.tracer import Trace
 from dolfinx_aa.jit import Unsupported
 from support import next_ffcx
 from support.assembly import check_matrix, check_vector, random_function, warped
+from support.problems import taylor_hood
 
 pytestmark = pytest.mark.real
 NODES = Access(1, 3, 2)
@@ -42,13 +44,21 @@ def work(body, target):
     return int(re.search(r"work = (\d+)", text)[1]), text.count("\n")
 
 
-@pytest.mark.parametrize("shape", [*next_ffcx.REGULAR, "lagged"])
+@pytest.mark.parametrize("shape", ["tiles with one point left", "points innermost", "lagged"])
 def test_they_are_fused(monkeypatch, shape):
     rewrite, stock = next_ffcx.REGULAR.get(shape, next_ffcx.lagged), source._kernel_bodies
     monkeypatch.setattr(source, "_kernel_bodies", lambda path: list(map(rewrite, stock(path))))
     F, J = forms()
     check_vector(F)
     check_matrix(J, [])
+
+
+def test_blocks_of_several_sizes_are_fused_as_the_next_ffcx_writes_them(monkeypatch):
+    rewrite, stock = partial(next_ffcx.as_merged, tile=3), source._kernel_bodies
+    monkeypatch.setattr(source, "_kernel_bodies", lambda path: list(map(rewrite, stock(path))))
+    case = taylor_hood()
+    case.u.x.array[:] = random_function(case.u.function_space).x.array
+    check_matrix(ufl.derivative(case.F, case.u, ufl.TrialFunction(case.u.function_space)), [])
 
 
 @pytest.mark.parametrize("shape", next_ffcx.REGULAR)
