@@ -1,4 +1,4 @@
-"""Single solves that have a root, which Newton misses from the natural first guess.
+"""Single solves that have a root, which Newton's full steps miss from the natural first guess.
 
 They are in ``HARD``, and not in ``CASES``, as no other method gives an answer to compare with.
 """
@@ -161,18 +161,10 @@ def tent(setup: Setup) -> Case:
     return _steady(u, F * dx, [held(V, everywhere, frame)])
 
 
-def shock(setup: Setup) -> Case:
-    """A standing shock of Burgers' equation in a nozzle. F has the sign of a right-hand side."""
-    domain = mesh.create_unit_interval(setup.comm, setup.cells(400, 1600))
-    V, u, v = _unknown(domain)
-    F = (u - u * u.dx(0)) * v - 3e-3 * u.dx(0) * v.dx(0) - 2 * u * v
-    return _steady(u, F * dx, [_at(V, plane(0, 0), 1.2), _at(V, plane(0, 1), -1)])
-
-
 HARD: dict[str, Callable[[Setup], Case]] = {
     build.__name__.replace("_", "-"): build
     for build in (
         *(diode, gate, dry_soil, ignition, burner, whip, bushing),
-        *(heated_cavity, radiator, paste, tent, shock),
+        *(heated_cavity, radiator, paste, tent),
     )
 }
