@@ -63,6 +63,12 @@ class FactorContext(ABC):
         """Called by PETSc."""
         self._apply(pc, b, x, transpose=True)
 
+    def destroy(self, pc: Any) -> None:
+        """Called by PETSc."""
+        self.is_own = False
+        if self._solver is not None:
+            self._solver.release()
+
     def view(self, pc: Any, viewer: Any) -> None:
         """Called by PETSc."""
         if viewer.getType() == "ascii":
@@ -130,9 +136,7 @@ class Factor(FactorContext):
 
     def reset(self, pc: Any) -> None:
         """Called by PETSc. The plan stays, as the next matrix may well have the same pattern."""
-        self.is_own = False
-        if self._solver is not None:
-            self._solver.release()
+        super().destroy(pc)
         if self._petsc_pc is not None:
             self._petsc_pc.destroy()
         self._petsc_pc = None

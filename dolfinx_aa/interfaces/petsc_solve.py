@@ -118,7 +118,8 @@ class PetscSolve:
         if snes.getConvergedReason() > 0:
             self._active_rows = np.zeros(0, int)
             if bounds.are_in_force(snes):
-                callbacks.store(bounds.clipped(snes), None)
+                if snes.getType() != "vinewtonrsls":  # which projects every iterate
+                    callbacks.store(bounds.clipped(snes), None)
                 self._active_rows = bounds.active_rows(snes)
             self._late_jacobian.remember(problem, read(x), is_owed=False)
         update_ghosts(x)

@@ -6,7 +6,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
-from dolfinx_aa import libpetsc, tuning
+from dolfinx_aa import compat, libpetsc, tuning
 from dolfinx_aa.interfaces.factor_pc import FactorContext, give_operators, has_operators
 from dolfinx_aa.linear.base import Breakdown
 from dolfinx_aa.linear.direct import DirectSolver, Part
@@ -17,6 +17,7 @@ from dolfinx_aa.problem.reach import Reach
 _PREFIX = "dolfinx_aa_stand_in_"  # or `vinewtonrsls` would apply the script's pc_type to it
 _POSITIVE_DEFINITE_SHIFT = 2  # of MatFactorShiftType: it changes matrices that are regular
 _OF_A_PC = "getPC", "pc", "getFactorMatrix"
+_FEWEST_AGAINST_PETSC = 1200  # unknowns; unlike a package, PETSc's own LU has no overhead
 
 FindPart = Callable[[Any], Part | None]
 
@@ -88,7 +89,7 @@ class StandIn:
         try:
             yield
         finally:
-            context.find_part = None
+            context.scripts_pc = context.find_part = None
             ksp.setPC(scripts)
             # A factor that the script's PC holds may be older than the one that ours has kept.
             is_lagging = libpetsc.reuses_set_up(self._pc) and not context.is_own
@@ -99,8 +100,11 @@ class StandIn:
 
 def looks_at_pc(snes: Any) -> bool:
     """Whether code that the SNES calls may ask for the PC or its factor, as for the inertia."""
-    hooks = snes.getMonitor(), snes.getUpdate(), snes.getConvergenceTest(), snes.getJacobian()[2]
-    return not Reach([*hooks, snes.getKSP().getMonitor()]).names.isdisjoint(_OF_A_PC)
+    hooks = [snes.getMonitor(), snes.getUpdate(), snes.getConvergenceTest()]
+    hooks.append(snes.getKSP().getMonitor())
+    if not compat.stock_arguments(jacobian := snes.getJacobian()[2], "assemble_jacobian"):
+        hooks.append(jacobian)
+    return any(hooks) and not Reach(hooks).names.isdisjoint(_OF_A_PC)
 
 
 def may_stand_in(ksp: Any, layout: Layout) -> bool:
@@ -110,9 +114,10 @@ def may_stand_in(ksp: Any, layout: Layout) -> bool:
         return False
     if layout.global_size < tuning.DEFAULT.factor.fewest_unknowns:
         return False
-    is_on_a_line = any(u.function_space.mesh.topology.dim == 1 for u in layout.functions)
-    if is_on_a_line and layout.ranks.size == 1 and pc.getFactorSolverType() in (None, "petsc"):
-        return False  # it would not even repay the plan
+    if layout.ranks.size == 1 and pc.getFactorSolverType() in (None, "petsc"):
+        is_on_a_line = any(u.function_space.mesh.topology.dim == 1 for u in layout.functions)
+        if is_on_a_line or layout.global_size < _FEWEST_AGAINST_PETSC:
+            return False
     (shift,) = libpetsc.get("PCFactorGetShiftType", pc, libpetsc.Flag)
     (is_scaled,) = libpetsc.get("KSPGetDiagonalScale", ksp, libpetsc.Flag)
     return shift != _POSITIVE_DEFINITE_SHIFT and not is_scaled

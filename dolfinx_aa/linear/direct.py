@@ -1,5 +1,6 @@
 """Our factor as a direct solver of any PETSc matrix, as accurate as PETSc's own."""
 
+import copy
 import math
 from typing import Any, NamedTuple
 
@@ -72,7 +73,8 @@ class DirectSolver:
         values, _ = self._read(matrix if part is None else part.whole)
         if part is not None or self._rows is not None:
             self._restrict(np.arange(self._size) if part is None else part.rows)
-        self._matrix, self._state = matrix, matrix.stateGet()
+        self._let_matrix_go()
+        self._matrix, self._state = copy.copy(matrix), matrix.stateGet()
         if self._ranks.any(self._values is None or not np.array_equal(values, self._values)):
             assert self._factor.work is not None
             in_single, in_double = self._costs(self._factor.work)
@@ -103,7 +105,14 @@ class DirectSolver:
     def release(self) -> None:
         """Give up the factor and the matrix, and keep the plan."""
         self._factor.release()
-        self._values = self._matrix = None
+        self._values = None
+        self._let_matrix_go()
+
+    def _let_matrix_go(self) -> None:
+        """Ours may be the last reference, and on several ranks petsc4py would not free it."""
+        if self._matrix is not None:
+            self._matrix.destroy()
+        self._matrix = None
 
     def _costs(self, work: Work) -> tuple[float, float]:
         solves = max(self._solves, 1)

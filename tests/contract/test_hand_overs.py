@@ -1,5 +1,6 @@
 """Solves that PETSc iterates, beside stock, on a mesh that is large enough for our factor."""
 
+import re
 from contextlib import ExitStack, contextmanager, nullcontext
 from types import SimpleNamespace
 
@@ -249,6 +250,18 @@ def test_the_ksp_is_current_after_solves_that_did_not_use_it(model, large):
             return count, x.norm()
 
     assert after(True) == pytest.approx(after(False), rel=1e-6)
+
+
+@needs_snes_problem
+def test_no_petsc_object_is_left_for_the_garbage_collector(model, capfd):
+    """On several ranks petsc4py only lists what it is asked to free."""
+    comm = model.u.function_space.mesh.comm
+    PETSc.garbage_cleanup(comm)
+    with solver(model, "class", True, RSLS, True) as run:
+        run.solve()
+        run.problem.solve_adjoint(model.u)
+        PETSc.garbage_view(comm)
+    assert set(re.findall(r"Total entries: (\d+)", capfd.readouterr().out)) <= {"0"}
 
 
 @needs_snes_problem
