@@ -18,6 +18,7 @@ from functools import cache
 from pathlib import Path
 
 LIBRARIES = (
+    ("codegen/action.c", "linear/blocks/cell_matrix.c"),
     ("codegen/positions.c",),
     ("codegen/sparse.c",),
     ("codegen/stand_in.c",),

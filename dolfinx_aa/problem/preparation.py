@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
+from dolfinx_aa.codegen.factors import TangentKernel
 from dolfinx_aa.codegen.jacobian import MatrixAssembler
 from dolfinx_aa.codegen.matrix import FusedForm
+from dolfinx_aa.codegen.vector import agreed_integrals
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported, prebuilt
 from dolfinx_aa.jit.native import Native
@@ -37,6 +39,10 @@ def build_ahead(ranks: Collective, forms: StockForms | None) -> None:
         return
     with suppress(Unsupported):
         MatrixAssembler(ranks, forms.jacobian)
+    with suppress(Unsupported):
+        for form in (form for row in forms.jacobian for form in row if form is not None):
+            for integral in agreed_integrals(ranks, form):
+                TangentKernel(ranks, form, integral)
     blocks = forms.jacobian_diagonal
     for block in filter(None, blocks):
         with suppress(Unsupported):
