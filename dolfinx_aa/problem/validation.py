@@ -1,6 +1,7 @@
 """Refuses a ``u`` or a form that does not belong to the problem."""
 
 from typing import Any
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 import ufl
@@ -13,6 +14,8 @@ from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported
 
 _REMEDY = "Pass the Function that the problem was built with."
+# The u that each residual has passed with, since a script may build a solver at every step.
+_accepted: WeakKeyDictionary[Any, ref] = WeakKeyDictionary()
 
 
 def compile_on(name: str, form: Any, spaces: list[Any]) -> Any:
@@ -48,7 +51,8 @@ def require_unknown(ranks: Collective, u: Any, residual: Any, jacobian: Any, fus
     if not ranks.any(own):
         raise ValueError(f"The residual does not depend on this u. {_REMEDY}")
     others = [w for w in coefficients if _same_space(w.function_space, u.function_space)]
-    if fused and jacobian is not None and len(others) > 1:
+    is_new = residual not in _accepted or _accepted[residual]() is not u
+    if fused and jacobian is not None and len(others) > 1 and ranks.any(is_new):
         try:
             with guarded(ranks) as careful:
                 errors = _derivative_errors(careful, residual, jacobian, [u, *others])
@@ -59,6 +63,7 @@ def require_unknown(ranks: Collective, u: Any, residual: Any, jacobian: Any, fus
                 f"The Jacobian is the derivative with respect to another Function than this u, "
                 f"which may be the old state. {_REMEDY}"
             )
+        _accepted[residual] = ref(u)
 
 
 def _derivative_errors(ranks: Collective, residual: Any, jacobian: Any, tried: list) -> list[float]:
