@@ -86,7 +86,7 @@ class Kernel:
 
     def _load(self, form: Any, integral: Integral, generate: Callable[..., str]) -> None:
         body = integral.body
-        if integral.shared and generate is emit:
+        if integral.shared:
             body = integral.shared.body
             self._pass_constants(integral.shared)
         identity = body + repr(self._signature) + generate.__name__

@@ -8,6 +8,7 @@ from ufl import grad, inner
 
 from dolfinx_aa.codegen import pieces, source
 from dolfinx_aa.codegen.emitter import Access, Signature, emit
+from dolfinx_aa.codegen.factors import require_stock_tangent
 from dolfinx_aa.codegen.matrix import FusedForm, FusedMatrix
 from dolfinx_aa.codegen.sharing import shared_kernels
 from dolfinx_aa.jit import compiler
@@ -65,7 +66,10 @@ def test_materials_share_a_kernel():
     check_vector(F)
     J = ufl.derivative(F, u)
     check_matrix(J, [])
-    assert sum(each.shared is not None for each in source.integrals_of(fem.form(J))) >= 3
+    compiled = fem.form(J)
+    shared = [each for each in source.integrals_of(compiled) if each.shared]
+    assert len(shared) >= 3
+    require_stock_tangent(RANKS, compiled, shared[-1])
 
 
 def test_only_numbers_that_mean_the_same_are_shared():
