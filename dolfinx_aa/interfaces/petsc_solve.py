@@ -20,6 +20,7 @@ from dolfinx_aa.options import Options
 from dolfinx_aa.problem.callbacks import read, write
 from dolfinx_aa.problem.late_jacobian import LateJacobian
 from dolfinx_aa.problem.layout import Layout
+from dolfinx_aa.problem.preparation import build_ahead
 from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.problem.residuals import same_objects
 from dolfinx_aa.result import Result
@@ -97,6 +98,8 @@ class PetscSolve:
             self._identity = self._stand_in = None
             layout = Layout(Collective(callbacks.comm), callbacks.functions, x.size, x.dtype)
             self._scheduled = Scheduled(layout, callbacks, options, tuning.DEFAULT)
+            if layout.may_compile:
+                build_ahead(layout.ranks, callbacks.forms)
             self._identity = identity
         evaluator, ksp = self._scheduled.evaluator, callbacks.ksp
         is_allowed = options.fused and options.own_factor and may_stand_in(ksp, evaluator.layout)

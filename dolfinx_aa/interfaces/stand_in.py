@@ -96,6 +96,7 @@ class StandIn:
             scripts.setReusePreconditioner(is_lagging)
             if has_operators(self._pc):
                 give_operators(scripts, *self._pc.getOperators())
+                ksp.setOperators(*scripts.getOperators())  # or its `setUp` would do nothing
 
 
 def looks_at_pc(snes: Any) -> bool:

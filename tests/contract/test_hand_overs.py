@@ -206,6 +206,9 @@ def test_the_ksp_is_left_as_stock_leaves_it(model, name, way):
                 ksp, residual = run.snes.getKSP(), run.snes.getFunction()[0]
                 x, b = ksp.getOperators()[0].createVecs()
                 b.set(1.0)
+                ksp.setUp()
+                ksp.getPC().getFactorMatrix().solve(b, x)
+                seen.append(x.norm())
                 ksp.solveTranspose(b, x)
                 seen += x.getSize(), x.norm(), run.snes.getJacobian()[0].norm(), residual.norm()
                 x.destroy(), b.destroy()

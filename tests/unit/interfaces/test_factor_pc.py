@@ -119,6 +119,20 @@ def test_a_singular_matrix_gets_petscs_verdict_and_the_next_is_solved():
         assert_solves(ksp, convection())
 
 
+@pytest.mark.real
+def test_compiled_code_is_loaded_only_once_there_has_been_enough_work():
+    with ksp_for(sparse(convection())) as ksp:
+        ksp.setUp()  # so that it is in the cache
+    with ksp_for(matrix := sparse(convection()), reproducible=False) as ksp:
+        served = []
+        for _ in range(200):
+            matrix.stateIncrease()
+            ksp.getPC().setUp()
+            served.append(is_own(ksp))
+        assert served == sorted(served) and served[-1] and not served[0]
+        assert_solves(ksp, convection())
+
+
 def test_it_takes_keywords_and_refuses_a_misspelt_one():
     with pytest.raises(TypeError, match="did you mean 'own_factor'"):
         dolfinx_aa.Factor(ownfactor=False)
