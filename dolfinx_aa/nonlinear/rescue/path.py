@@ -12,6 +12,7 @@ from dolfinx_aa.nonlinear.rescue.shift import Shift, Shifted
 from dolfinx_aa.problem.callbacks import diagonal_of
 from dolfinx_aa.problem.constraints import Iterate
 from dolfinx_aa.problem.layout import Field
+from dolfinx_aa.problem.problem import Problem
 
 MOST_TRIES = 100
 """In one line search. A Jacobian that all but vanishes gives a step that is 1e50 too long."""
@@ -128,6 +129,7 @@ class Path:
         if self._shift is not None:
             self._shift.set(shift)
         self._added = shift
+        _forget_zero_pivot(self._problem)
         self._solver = self._selector.set_up(self._jacobian, for_newton=True)
 
     def solve(self, residual: np.ndarray, miss: float = 0.0) -> Step:
@@ -209,6 +211,14 @@ class Path:
     def _require_budget(self) -> None:
         if self._left <= 0:
             raise Spent
+
+
+def _forget_zero_pivot(problem: Problem) -> None:
+    """An incomplete factor of the user's that has met one would fail on every later matrix."""
+    pc = problem.callbacks.ksp.getPC()
+    if pc.getType() in ("ilu", "icc", "bjacobi", "asm") and problem.ranks.any(pc.getFailedReason()):
+        pc.reset()
+        problem.callbacks.hand_matrices_to_ksp()
 
 
 def _groups(fields: list[Field]) -> np.ndarray:

@@ -36,6 +36,7 @@ def test_a_sweep_sees_right_ghosts_and_the_functions_end_as_it_left_them():
         ghosted.x.scatter_forward()
         np.testing.assert_array_equal(ghosted.x.array, u.x.array)
         u.x.array[:] = 0.95 * x * u.x.array + 1
+        u.x.scatter_forward()
         left.append(u.x.array.copy())
         return "ignored"
 

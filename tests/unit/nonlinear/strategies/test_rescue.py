@@ -109,6 +109,15 @@ def test_a_jacobian_that_is_not_a_number_at_the_start():
 
 
 @serial
+def test_the_users_incomplete_factor_recovers_from_a_zero_pivot():
+    equation = Equation(lambda x: x**3 - 8, lambda x: 3 * x * x, 0.0, rescue=True)
+    equation.ksp.setType("gmres")
+    equation.ksp.getPC().setType("ilu")
+    equation.take_ksp(equation.ksp)
+    assert equation.solve().converged and equation.x == pytest.approx(2)
+
+
+@serial
 def test_with_no_root_it_is_newtons_failure_within_the_budget():
     plain, rescued = square_root(-1, 0.1), square_root(-1, 0.1, rescue=True)
     expected, result = plain.solve(DIVERGES), rescued.solve(DIVERGES)
