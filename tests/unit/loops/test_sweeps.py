@@ -68,6 +68,7 @@ def test_a_small_field_is_accelerated_like_a_large_one(is_mixed):
 def test_every_iterate_is_within_the_bounds():
     x, u, w, upper = scalars(3)
     upper.x.array[:] = 2 + x
+    upper.x.scatter_forward()
 
     def sweep():
         assert (u.x.array <= upper.x.array).all() and (w.x.array >= -3).all()
