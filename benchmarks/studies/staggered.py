@@ -20,7 +20,7 @@ def staggered(size: str, report: Report, cases: list[str] | None = None) -> None
     """Each time includes the solvers' construction, and no compilation."""
     rows = []
     for name in progress("loops", registry.chosen(cases, LOOPS)):
-        warm_up(LOOPS[name](Setup(steps=1)))
+        warm_up(LOOPS[name](Setup(size, steps=1)))
         plain = run_loop(LOOPS[name](Setup(size)), accelerates=False, is_stock=True)
         ours = run_loop(loop := LOOPS[name](Setup(size)), accelerates=True, is_stock=False)
         rows.append(
