@@ -12,12 +12,13 @@ import numpy as np
 
 from dolfinx_aa.codegen.blocks import Basis, BlockTrace
 from dolfinx_aa.codegen.graph import Level
+from dolfinx_aa.codegen.pieces import in_pieces
 from dolfinx_aa.codegen.products import loop
 from dolfinx_aa.codegen.quadrature import Loop
 from dolfinx_aa.codegen.statements import Signature, Statements, c_table
 from dolfinx_aa.jit import Unsupported
 
-_STATEMENT_LIMIT = 10_000
+_STATEMENT_LIMIT = 40_000
 _INDEX = re.compile(r"\[(?:entity\[(\d)\]|(\d+))\]")
 
 
@@ -55,16 +56,7 @@ class _Tangent(Statements):
             per_cell += self._over_points(quadrature)
         tables = {name: table.tolist() for name, table in self._trace.tables.items()}
         description = json.dumps({"factors": self._count, "terms": terms, "tables": tables})
-        lines = [
-            *(c_table(*named) for named in self._trace.tables.items()),
-            f"const char* description = {json.dumps(description)};",
-            f"const int64_t work = {self.work};",
-            "const int64_t scratch_size = 0;",
-            "typedef double loose __attribute__((vector_size(8 * LANES), aligned(8)));",
-            "#define ROW_OUT(row) *(loose*)(out + (row) * span[2] + e - span[0])",
-            "void assemble(int64_t groups, const int32_t* group, const int32_t* const* maps,",
-            "    const double* const* arrays, double* scratch, const double* c,",
-            "    double* restrict out, const int64_t* restrict span) {",
+        body = [
             *self._each_group(),
             "if (span[0] < group[0] || span[0] >= end) continue;",
             *uniform,
@@ -72,7 +64,22 @@ class _Tangent(Statements):
             "const int lanes = span[1] - e < LANES ? span[1] - e : LANES;",
             *self._rows(),
             *per_cell,
-            "}}}",
+            "}}",
+        ]
+        pieces, body = in_pieces(body)
+        lines = [
+            *(c_table(*named) for named in self._trace.tables.items()),
+            f"const char* description = {json.dumps(description)};",
+            f"const int64_t work = {self.work};",
+            "const int64_t scratch_size = 0;",
+            "typedef double loose __attribute__((vector_size(8 * LANES), aligned(8)));",
+            "#define ROW_OUT(row) *(loose*)(out + (row) * span[2] + e - span[0])",
+            *pieces,
+            "void assemble(int64_t groups, const int32_t* group, const int32_t* const* maps,",
+            "    const double* const* arrays, double* scratch, const double* c,",
+            "    double* restrict out, const int64_t* restrict span) {",
+            *body,
+            "}",
         ]
         return "\n".join(lines) + "\n"
 

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx_aa.linalg.band import BandedLU
 from dolfinx_aa.problem.linearisation import Linearisation
 from dolfinx_aa.problem.problem import Problem
+from dolfinx_aa.tuning import Tuning
 from dolfinx_aa.result import Reason
 
 
@@ -51,6 +52,10 @@ class UnitCosts(NamedTuple):
     def iteration(self) -> float:
         """One sub-iteration without its preconditioner."""
         return self.residual + self.overhead
+
+    def has_large_factor(self, tuning: Tuning) -> bool:
+        """Whether a direct solver is so dear that a failed try of another costs little."""
+        return self.factorisation >= tuning.factor.large * self.product
 
     def iterations_per_digit(self, mass_share: float) -> float:
         """A Krylov method's, for a condition number of 2/mass_share, or h⁻² with no mass."""

@@ -36,7 +36,7 @@ class MumpsJacobian(LinearSolver):
         self._pc: OwnPc | None = None
 
     def cost(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Price | None:
-        is_large = costs.unknowns >= problem.tuning.factor.fewest_for_mumps
+        is_large = costs.has_large_factor(problem.tuning)
         if not (HAS_MUMPS and problem.callbacks.is_direct and is_large and traits.need is Need.ANY):
             return None
         if problem.layout.dtype != np.float64 or not self._has_advantage():

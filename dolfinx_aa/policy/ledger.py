@@ -96,6 +96,8 @@ class Ledger:
             self.forcing = rules.next_forcing(
                 self._tuning.krylov, self.forcing, seen.rtol, seen.contraction
             )
+            if seen.contraction < 2 * seen.rtol:  # the solve, and not J's age, has set the pace
+                gained = max(gained, rules.digits(seen.rtol))
             digit = costs.iteration / self._tuning.selection.fresh_digits
             digit += solving / rules.digits(seen.rtol)
             fresh = fresh._replace(digit=min(digit, fresh.digit))  # a first digit is dearest

@@ -72,8 +72,9 @@ class Factor:
     """Beyond this the matrix is singular, or too ill-conditioned for single precision."""
     fewest_unknowns: int = 400
     """From which ours beats MUMPS."""
-    fewest_for_mumps: int = 20_000
-    """From which the factor is so much of the time that MUMPS is worth setting up our way."""
+    large: float = 2000.0
+    """Matrix products that the script's factor must cost, before MUMPS in single precision or the
+    block preconditioner may replace it: about 15,000 unknowns in 3D, and 800,000 in 2D."""
     dear: int = 30
     """Solves that a factor must cost, before Newton's steps try an older one. They need 5 to 20."""
     limits_2d: tuple[int, float] = (4, 2e6)

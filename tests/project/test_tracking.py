@@ -110,6 +110,8 @@ def test_asv_runs_the_suites(monkeypatch):
     monkeypatch.setenv("BENCHMARK_CASES", "fitzhugh-nagumo")
     monkeypatch.setenv("BENCHMARK_EVERYDAY", "soap-film")
     monkeypatch.setenv("BENCHMARK_HAND_OVERS", "signorini")
+    monkeypatch.setenv("BENCHMARK_LOOPS", "joule")
+    monkeypatch.setenv("BENCHMARK_HARD", "ignition")
     monkeypatch.setenv("BENCHMARK_LARGE", "sagging-block")
     results = regressions.results_of(
         subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True).strip()

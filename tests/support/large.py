@@ -35,7 +35,7 @@ def taking_the_large_paths(name):
         price = cost(self, problem, costs, traits)
         return price._replace(set_up=price.set_up + 1e12)
 
-    limits = tuned(multigrid={"fewest_unknowns": 0}, factor={"fewest_for_mumps": 0})
+    limits = tuned(multigrid={"fewest_unknowns": 0}, factor={"large": 0})
     with (
         patch.object(memory, "CANDIDATES", list(dict.fromkeys([kind, linear.UserJacobian]))),
         patch.object(linear.UserJacobian, "cost", dearly),

@@ -34,18 +34,22 @@ class CellMatrix:
         native("list_neighbours", *given, seen[0], self._starts, 0)
         self._columns = np.empty(self._starts[-1], np.int32)
         native("list_neighbours", *given, seen[1], self._starts, self._columns)
+        self._places = np.empty(rows.size * across.shape[1], np.uint16)
+        cells = len(rows), rows, rows.shape[1], across, across.shape[1]
+        native("locate_pairs", *cells, self._starts, self._columns, self._places)
         self._pattern = native.struct(
             "Pattern",
             height=rows.shape[1],
             width=across.shape[1],
             block_size=test.block * trial.block,
             rows=rows,
-            across=across,
             starts=self._starts,
-            columns=self._columns,
+            places=self._places,
         )
         self._values = np.zeros(0)
         self.matrix = self._create()
+        # PETSc sets this only on ranks that have rows, and the others would then hang.
+        self.matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
 
     def begin(self) -> None:
         """Start from zero."""

@@ -15,10 +15,11 @@ from dolfinx_aa.linear.blocks.base import Blocks
 from dolfinx_aa.linear.blocks.subspaces import Subspace
 from dolfinx_aa.linear.krylov import algebraic_multigrid
 from dolfinx_aa.linear.own_pc import OwnPc
-from dolfinx_aa.problem.callbacks import diagonal_of
+from dolfinx_aa.problem.callbacks import diagonal_of, times
 from dolfinx_aa.problem.problem import Problem
 
 _SHIFT = 1e-7  # of the diagonal, since enclosed flow leaves a constant free
+_ROW_SUM, _THINNEST = 0.01, 100  # a stabilisation has about no row sums, and this share at least
 _BOOST = 2.0  # a fit in S's inner product favours its largest modes; this saves a fifth
 
 
@@ -152,6 +153,32 @@ def _sparse(blocks: Blocks, p: int, u: int, inverse_diagonal: np.ndarray) -> Any
     sparse = blocks.matrices[p, u].matMult(gradient)
     scales.destroy()
     gradient.destroy()
-    if blocks.has(p, p):
-        sparse.axpy(1.0, blocks.matrices[p, p])
-    return sparse
+    if not blocks.has(p, p):
+        return sparse
+    sparse.axpy(1.0, own := blocks.matrices[p, p])
+    if (thin := _thinned(sparse, own)) is None:
+        return sparse
+    sparse.destroy()
+    return thin
+
+
+def _thinned(sparse: Any, own: Any) -> Any:
+    """A stabilisation C with the whole matrix's diagonal and row sums; None if C is not one.
+
+    It has a quarter of the entries. The row sums carry the outflow's boundary condition.
+    """
+    whole, diagonal = diagonal_of(sparse), diagonal_of(own)
+    ones, sums = np.ones(len(whole)), own.comm.tompi4py().allreduce
+    ratios = np.divide(whole, diagonal, np.ones_like(whole), where=whole != 0)
+    is_laplacian = np.abs(times(own, ones)) < _ROW_SUM * np.abs(diagonal)
+    if sums(not (0 < ratios.min(initial=1) <= ratios.max(initial=1) < _THINNEST)):
+        return None
+    if 2 * sums(is_laplacian.sum()) < sums(len(whole)):
+        return None
+    thin, vector = own.copy(), own.createVecLeft()
+    vector.array = np.sqrt(ratios)
+    thin.diagonalScale(vector, vector)
+    vector.array = times(sparse, ones) - times(thin, ones)
+    thin.setDiagonal(vector, addv=True)
+    vector.destroy()
+    return thin

@@ -24,6 +24,7 @@ from dolfinx_aa.problem.problem import Problem
 
 # In products with the assembled matrix: the set-up and one iteration. Then iterations for a digit.
 _ONE_FIELD, _SEVERAL_FIELDS = Quote(40, 2.5, 3), Quote(60, 3, 5)
+_ACTION, _ASSEMBLY = 15, 100  # for a new Jacobian, if its largest block is an action or a matrix
 _ACCURACY = 1e-7  # of an action in single precision
 
 
@@ -37,6 +38,7 @@ class BlockJacobian(LinearSolver):
     name = "block jacobian"
     is_iterative = True
     weighs_fields = True
+    fills_matrix = False
     error = _ACCURACY
     _limit: int
     _point: Iterate
@@ -62,6 +64,8 @@ class BlockJacobian(LinearSolver):
         tuning = problem.tuning
         if costs.unknowns < tuning.multigrid.fewest_unknowns or traits.need is not Need.ANY:
             return None
+        if problem.callbacks.is_direct and not costs.has_large_factor(tuning):
+            return None
         if self._spaces is None:
             self._spaces = subspaces_of(problem.layout)
         spaces = self._spaces
@@ -72,7 +76,10 @@ class BlockJacobian(LinearSolver):
         digit = costs.iteration / tuning.selection.fresh_digits + per_digit * iteration
         if problem.callbacks.is_direct and not self._has_worked:
             digit *= tuning.krylov.untried_penalty
-        return Price(costs.assembly + (0.0 if self._keeps() else set_up), digit, iteration)
+        update = (_ACTION if any(map(is_high, spaces)) else _ASSEMBLY) * costs.product
+        if self.fills_matrix:
+            update += costs.assembly
+        return Price(update + (0.0 if self._keeps() else set_up), digit, iteration)
 
     def limit_iterations(self, most: int) -> None:
         self._limit = most

@@ -121,7 +121,7 @@ def test_a_hierarchy_serves_several_jacobians(monkeypatch, large):
     problem = build()
     results = solve_under(problem, "gamg")
     assert 0 < len(set_ups) < sum(result.jacobian_assemblies for result in results)
-    assert_same_answer(problem.u, reference(build))
+    assert_same_answer(problem.u, reference(build), 1e-6)  # where the script's Newton stops
 
 
 def test_only_a_tight_solve_can_show_that_digits_are_cheap():
