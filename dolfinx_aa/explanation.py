@@ -17,6 +17,8 @@ _OPERATORS = {
     "incomplete jacobian": "a Jacobian that was solved to a few digits under incomplete LU",
     "multigrid jacobian": "a Jacobian that was solved to a few digits under algebraic multigrid",
     "split jacobian": "a Jacobian that was solved to a few digits under multigrid on each field",
+    "block jacobian": "a Jacobian that was solved to a few digits under a block preconditioner",
+    "distributed jacobian": "a Jacobian under MUMPS, as set up by the plug-in",
     "banded jacobian": "a Jacobian under the plug-in's banded LU",
     "factored jacobian": "a Jacobian under the plug-in's sparse factor",
     "jacobian": "a Jacobian under your linear solver",

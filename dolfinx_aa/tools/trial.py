@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit.schedule import compiling_at_once
+from dolfinx_aa.linear.factored import FactoredJacobian
 from dolfinx_aa.result import Result
 from dolfinx_aa.tools import database, origin
 from dolfinx_aa.tools.accuracy import Gauge, is_finite
@@ -26,6 +27,10 @@ from dolfinx_aa.tools.unknowns import Unknowns
 _MONITORS = (
     "Monitors were called by Newton alone, and their time is left out. After a switch they are "
     "called at every sub-iteration."
+)
+_OWN_FACTOR = (
+    "This gain rests on dolfinx_aa's own sparse factor, which serves up to 4 ranks, or 2 in 3D. To "
+    "see what more ranks would get, run the trial with the PETSc option own_factor set to false."
 )
 _UNREAD = (
     "PETSc does not give out the settings of the {} preconditioner, so dolfinx_aa had only those "
@@ -155,6 +160,8 @@ class _Pair:
             failure = failure if result.converged else result.reason.value
             if site.result is None or site.result.converged:
                 site.result = result
+            if FactoredJacobian.name in result.operators:
+                site.notes[_OWN_FACTOR] = None
         record.failure = self._ranks.first(failure) or self._not_finite(self._unknowns.values())
         for watch in (building, solving):
             seconds, compiling = watch.slowest(self._ranks)
