@@ -10,8 +10,8 @@ import numpy as np
 from dolfinx_aa.linalg.band import BandedLU
 from dolfinx_aa.problem.linearisation import Linearisation
 from dolfinx_aa.problem.problem import Problem
-from dolfinx_aa.tuning import Tuning
 from dolfinx_aa.result import Reason
+from dolfinx_aa.tuning import Tuning
 
 
 class Breakdown(Exception):

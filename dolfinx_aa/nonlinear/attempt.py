@@ -109,7 +109,7 @@ class Attempt:
         last = self.stages[-1]
         if not self.reason.converged or last.event is Event.STOPPED:
             return False
-        return memory.audit.finds_other_rate(problem, self.state, last.phase, memory.selector.users)
+        return memory.audit.finds_other_rate(problem, self.state, last.phase)
 
     def _store(self) -> np.ndarray:
         """Give the user the answer, or the iterate at which the solve failed."""

@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from dolfinx_aa.linear.base import LinearSolver
 from dolfinx_aa.linear.petsc import is_symmetric
 from dolfinx_aa.nonlinear.checks import callback_state, linear_rate
 from dolfinx_aa.nonlinear.state import State
@@ -65,9 +64,7 @@ class Audit:
             self._reach = Reach(callbacks.residual_code) if callbacks.forms is None else None
         self._before = None if self._reach is None else Snapshot(self._reach)
 
-    def finds_other_rate(
-        self, problem: Problem, state: State, last: Phase, users: LinearSolver
-    ) -> bool:
+    def finds_other_rate(self, problem: Problem, state: State, last: Phase) -> bool:
         """Whether the count of a converged solve rests on a rate that was far too low."""
         callbacks, assumed_route, assumed_rate = problem.callbacks, self.route, self.rate
         if self.route is Route.CALLBACK or not state.iterations:
@@ -76,7 +73,7 @@ class Audit:
             # Only a solver that has proved exact is set free. With a P, that could change.
             may_be_exact = self._doubts_solver and callbacks.preconditioner is None
             if may_be_exact and self._solves.bit_count() == 1:
-                self.route = self.route if _solver_rate(problem, state, users) else None
+                self.route = self.route if self._solver_rate(problem, state) else None
             return False
         is_predicted = last is Phase.ACCELERATED
         doubts_jacobian = not callbacks.is_derived and (is_predicted or self.route is not None)
@@ -84,11 +81,12 @@ class Audit:
             return False
         if not self._is_due(state):
             return False
-        if self._solver_is_inexact(problem, state, users):
+        if self._solver_is_inexact(problem, state):
             self.route = Route.INEXACT_SOLVER
             return True
         if doubts_jacobian:
-            solver, increment = self._selector.last_jacobian or users, _increment(problem, state)
+            solver = self._selector.last_jacobian or self._selector.users
+            increment = _increment(problem, state)
             self.rate = linear_rate.of_jacobian(problem, state.point, increment, solver)
             # The slowest mode may be far slower, so a Jacobian that has been off must prove exact.
             limit = 0.0 if assumed_route else self._tuning.predictable
@@ -131,17 +129,17 @@ class Audit:
         self._interval = min(2 * self._interval, self._tuning.interval)
         return True
 
-    def _solver_is_inexact(self, problem: Problem, state: State, users: LinearSolver) -> bool:
+    def _solver_is_inexact(self, problem: Problem, state: State) -> bool:
         if self._doubts_solver:
-            return _solver_rate(problem, state, users) > 0
+            return self._solver_rate(problem, state) > 0
         if not problem.callbacks.needs_symmetry:
             return False
         return not is_symmetric(problem, Linearisation(problem, state.point).matrix())
 
+    def _solver_rate(self, problem: Problem, state: State) -> float:
+        increment = _increment(problem, state)
+        return linear_rate.of_solver(problem, state.point, increment, self._selector.users)
+
 
 def _increment(problem: Problem, state: State) -> np.ndarray:
     return problem.constraints.fill(state.point.x - state.start.x)
-
-
-def _solver_rate(problem: Problem, state: State, users: LinearSolver) -> float:
-    return linear_rate.of_solver(problem, state.point, _increment(problem, state), users)

@@ -291,7 +291,8 @@ class Selector:
         return choice
 
     def _price(self, problem: Problem) -> None:
-        self._users_iterate = not problem.callbacks.is_direct
+        callbacks = problem.callbacks
+        self._users_iterate = not callbacks.is_direct and callbacks.ksp.getType() != "preonly"
         self._prices = {
             each: price
             for each in filter(self._is_offered, self._candidates)

@@ -4,6 +4,7 @@ import numpy as np
 
 from dolfinx_aa.nonlinear.context import Context
 from dolfinx_aa.nonlinear.state import State
+from dolfinx_aa.problem.problem import Problem
 from dolfinx_aa.result import Reason
 from dolfinx_aa.trace import Phase
 
@@ -55,7 +56,7 @@ def is_final(context: Context, state: State) -> bool:
 
 def may_hide_error(context: Context, state: State) -> bool:
     """Whether ‖F‖ leaves room for a field that is outside the tolerance."""
-    problem, start = context.problem, state.start
+    problem = context.problem
     if state.point.origin is not None:
         return False
     if problem.layout.count > 1:
@@ -64,9 +65,14 @@ def may_hide_error(context: Context, state: State) -> bool:
         context, state
     ):
         return False
-    # A miss in the Dirichlet rows has units of its own.
-    first = state.first_norm if start.origin is None else problem.ranks.norm(start.residual)
+    first = first_free_norm(problem, state)
     return state.norm > problem.tuning.accuracy.margin * _goal(context, state)[0] * first
+
+
+def first_free_norm(problem: Problem, state: State) -> float:
+    """The first ‖F‖ without a miss in the Dirichlet rows, which has units of its own."""
+    start = state.start
+    return state.first_norm if start.origin is None else problem.ranks.norm(start.residual)
 
 
 def unfinished_contraction(

@@ -14,9 +14,11 @@ class Refine(Strategy):
     def enter(self, state: State) -> Outcome:
         selector = self.memory.selector
         self._solver = selector.current or selector.fixed
-        has_fallen = state.norm <= self.request.tolerances.on_residual(state.first_norm)
-        if has_fallen and self._solver and selector.is_bound_by_users_krylov(self._solver):
-            return state, Event.FINISHED  # it would take more of that work than Newton does
+        if self._solver and selector.is_bound_by_users_krylov(self._solver):
+            visible = answer.first_free_norm(self.problem, state) / self.tuning.accuracy.hidden
+            first = min(state.first_norm, visible)
+            if state.norm <= self.request.tolerances.on_residual(first):
+                return state, Event.FINISHED  # it would take more of that work than Newton does
         self._last_step = state.newton.steps[-1]
         self._margin = 1.0
         self._bound = self.tuning.rounding.luck * state.norm

@@ -121,6 +121,33 @@ def test_nest_with_a_field_split_preconditioner():
 
 
 @needs_snes_problem
+@pytest.mark.real
+def test_the_users_field_split_does_no_more_work_than_under_newton():
+    options = {"snes_rtol": 1e-8, "ksp_type": "fgmres", "ksp_rtol": 1e-3, "ksp_gmres_restart": 200}
+    options |= {"pc_type": "fieldsplit", "pc_fieldsplit_type": "schur"}
+    options |= {"pc_fieldsplit_schur_precondition": "a11"}
+    for split, kind in (("u_0", "hypre"), ("p_1", "jacobi")):
+        options |= {f"fieldsplit_{split}_ksp_type": "preonly", f"fieldsplit_{split}_pc_type": kind}
+    work = []
+    for kind in (petsc.NonlinearProblem, dolfinx_aa.NonlinearProblem):
+        F, (u, p), un, more = blocked_flow(8)
+        u.name, p.name = "u", "p"
+        J = fem.forms.derivative_block(F, [u, p])
+        Q = p.function_space
+        pressure_mass = ufl.inner(ufl.TrialFunction(Q), ufl.TestFunction(Q)) * ufl.dx
+        more |= {"J": J, "P": [[J[0][0], None], [None, pressure_mass]], "petsc_options": options}
+        prefix = f"work_{next(PREFIXES)}_"
+        problem = kind(F, [u, p], kind="nest", petsc_options_prefix=prefix, **more)
+        work.append(0)
+        for _ in range(4):
+            problem.solve()
+            un.x.array[:] = u.x.array
+            assert problem.solver.getConvergedReason() > 0
+            work[-1] += problem.solver.getLinearSolveIterations()
+    assert 0 < work[1] <= 1.1 * work[0], work
+
+
+@needs_snes_problem
 def test_entity_maps():
     def build():
         problem = problems.diffusion()

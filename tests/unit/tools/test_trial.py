@@ -53,8 +53,8 @@ def own_database():
 class Pair:
     """Two fields under a load, the second ``ratio`` times the first, or zero to rounding."""
 
-    def __init__(self, ratio=1e-5):
-        self.mesh = mesh.create_unit_square(MPI.COMM_WORLD, 6, 6)
+    def __init__(self, ratio=1e-5, cells=6):
+        self.mesh = mesh.create_unit_square(MPI.COMM_WORLD, cells, cells)
         element = basix.ufl.element("P", "triangle", 1)
         self.W = fem.functionspace(self.mesh, basix.ufl.mixed_element([element, element]))
         self.w, self.load = fem.Function(self.W), fem.Constant(self.mesh, 0.0)
@@ -271,6 +271,17 @@ def test_monitors_see_newton_alone(capfd):
     with trial() as site:
         beside = run()
     assert beside == run() and "Monitors" in site["notes"][0]
+
+
+@needs_snes
+@pytest.mark.parametrize("allowed", [True, False])
+def test_a_gain_from_our_own_factor_names_the_option(allowed):
+    with trial() as site:
+        pair = Pair(cells=60)
+        pair.snes(**LU, own_factor=str(allowed))
+        pair.run()
+    assert site["failures"] == 0
+    assert any("own_factor" in note for note in site["notes"]) == allowed
 
 
 @needs_snes
