@@ -45,7 +45,8 @@ def world():
 
 
 def pytest_addoption(parser):
-    parser.addoption("--every", type=int, default=1, help="run only every nth case of each test")
+    parser.addoption("--cases", type=int, default=1, help="run only every nth case of each test")
+    parser.addoption("--every", type=int, default=1, help="run only every nth of all that is left")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -105,9 +106,11 @@ def pytest_collection_modifyitems(config, items):
     seen = Counter()
     for item in [item for item in items if item not in dropped]:
         test = item.nodeid.partition("[")[0]
-        if seen[test] % config.option.every:
+        if seen[test] % config.option.cases:
             dropped.append(item)
         seen[test] += 1
+    left = [item for item in items if item not in dropped]
+    dropped += [item for index, item in enumerate(left) if index % config.option.every]
     config.hook.pytest_deselected(items=dropped)
     items[:] = [item for item in items if item not in dropped]
 
