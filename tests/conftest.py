@@ -47,6 +47,7 @@ def world():
 def pytest_addoption(parser):
     parser.addoption("--cases", type=int, default=1, help="run only every nth case of each test")
     parser.addoption("--every", type=int, default=1, help="run only every nth of all that is left")
+    parser.addoption("--first", type=int, default=0, help="the one that --every starts from")
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -110,7 +111,7 @@ def pytest_collection_modifyitems(config, items):
             dropped.append(item)
         seen[test] += 1
     left = [item for item in items if item not in dropped]
-    dropped += [item for index, item in enumerate(left) if index % config.option.every]
+    dropped += set(left) - set(left[config.option.first :: config.option.every])
     config.hook.pytest_deselected(items=dropped)
     items[:] = [item for item in items if item not in dropped]
 
