@@ -16,7 +16,7 @@ pytestmark = pytest.mark.real
 def test_a_pressure_that_is_not_pinned_costs_no_more_jacobians(large):
     floating, pinned = (problems.driven_cavity(16, pins) for pins in (False, True))
     counts = [
-        sum(result.jacobian_assemblies for result in by_solver(problem, own_factor=False))
+        sum(result.jacobian_assemblies for result in by_solver(problem, implicit="jacobian"))
         for problem in (floating, pinned)
     ]
     assert counts[0] <= counts[1]
@@ -33,7 +33,7 @@ def test_a_soft_mode_is_not_taken_for_a_null_vector(spring, large):
         return problems.Problem((ufl.inner(ufl.grad(u), ufl.grad(v)) + weak) * ufl.dx, u, [], [])
 
     problem = held_by_a_spring()
-    solver = solver_for(problem, own_factor=False)
+    solver = solver_for(problem, implicit="jacobian")
     solver.convergence_criterion, solver.rtol, solver.atol = "incremental", 1e-4, 0.0
     solver.solve(problem.u)
     np.testing.assert_allclose(problem.u.x.array, 1, atol=1e-3)
