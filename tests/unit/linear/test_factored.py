@@ -86,7 +86,8 @@ def operators(results):
 def test_agrees_with_newton(build, run):
     problem = build()
     results = run(problem)
-    assert results[-1].operator == FACTORED and "jacobian" not in operators(results)
+    assert set(results[-1].operators) - {"newton"} == {FACTORED}
+    assert "jacobian" not in operators(results)
     assert_same_answer(problem.u, reference(build))
 
 
