@@ -199,6 +199,8 @@ class SparseLU:
         size = self._largest(known)
         for _ in range(2):
             known /= size or 1.0
+            # Unlike processors round the shared unknowns differently, and an error is all rounding.
+            self._ranks.in_place(known[len(known) - self.fronts.shared :], largest=True)
             known = self._substitute(self._matrix.times(known)) - known
             errors.append(size := self._largest(known))
         return ERROR_MARGIN * float(np.max(errors))
