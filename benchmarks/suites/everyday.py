@@ -1,11 +1,10 @@
 """A quick part of the everyday set, at sizes where the solver's own time and memory show."""
 
-import math
 import os
 from typing import Any
 
 from benchmarks.running import processes
-from benchmarks.suites.steps import Table, tracker
+from benchmarks.suites.steps import Table, against_the_script, tracker
 
 # At full resolution, each for about a second of its script's time. None is in the check set.
 STEPS = {"aggregation": 1000, "cavity-floating": 1, "melting": 35, "rubber-block": 4}
@@ -32,10 +31,7 @@ class Everyday:
 
     def setup_cache(self) -> Table:
         table = {(case, method): _measured(case, method) for case in CASES for method in METHODS}
-        for (case, _), record in table.items():
-            script = table[case, "script"].get("seconds", math.nan)
-            record["ratio"] = record.get("seconds", math.nan) / script
-        return table
+        return against_the_script(table)
 
     def setup(self, table: Table, case: str, method: str) -> None:
         if table[case, method]["note"].startswith("not applicable"):

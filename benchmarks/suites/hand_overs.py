@@ -1,11 +1,10 @@
 """Solves whose iteration stays PETSc's, at full resolution for two steps."""
 
-import math
 import os
 from typing import Any
 
 from benchmarks.running import processes
-from benchmarks.suites.steps import Table, tracker
+from benchmarks.suites.steps import Table, against_the_script, tracker
 
 CASES = os.environ.get("BENCHMARK_HAND_OVERS", "signorini damage trust-region").split()
 METHODS = ["auto", "script"]
@@ -24,9 +23,7 @@ class HandOvers:
 
     def setup_cache(self) -> Table:
         table = {(case, method): _measured(case, method) for case in CASES for method in METHODS}
-        for (case, _), record in table.items():
-            record["ratio"] = record["seconds"] / table[case, "script"].get("seconds", math.nan)
-        return table
+        return against_the_script(table)
 
     track_sub_iterations = tracker("sub_iterations", "iterations")
     track_seconds = tracker("seconds", "seconds")

@@ -28,6 +28,14 @@ def tracker(field: str, unit: str) -> Callable[..., float]:
     return track
 
 
+def against_the_script(table: Table) -> Table:
+    """Give each record its time over that of its case's script, as ``ratio``."""
+    for (case, _), record in table.items():
+        script = table[case, "script"].get("seconds", math.nan)
+        record["ratio"] = record.get("seconds", math.nan) / script
+    return table
+
+
 class Steps:
     """Meshing and compilation come before the timed runs."""
 
