@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_aa import compat
+from dolfinx_aa import compat, noise
 from dolfinx_aa.codegen.inputs import Inputs, State
 from dolfinx_aa.codegen.source import Integral
 from dolfinx_aa.codegen.spaces import cells_on, on_cells
@@ -73,8 +73,8 @@ def require_known_maps(ranks: Collective, form: Any, integrals: list[Integral]) 
     """
     if not compat.couples_meshes(form):
         return
-    inputs, generator = Inputs(form, integrals), np.random.default_rng(0)
-    distinct = [generator.uniform(1, 2, values.size) for values in inputs.present]
+    inputs = Inputs(form, integrals)
+    distinct = [noise.uniform(k, values.size, 1, 2) for k, values in enumerate(inputs.present)]
     if ranks.any(not inputs.evaluate(lambda _: _packs_as_expected(form, integrals), distinct)):
         raise Unsupported("its entity maps are not those of submeshes")
 

@@ -190,10 +190,12 @@ class Positions:
 
     def _couple_ghosts(self) -> tuple[np.ndarray, np.ndarray]:
         """The pattern of the ghost rows."""
+        if not len(self._ghosts):
+            return np.zeros(1, np.int32), np.zeros(0, np.int32)
         width, keys = len(self._columns) or 1, [np.zeros(0, np.int64)]
         number = np.full(len(self._rows), -1)
         number[self._ghosts] = np.arange(len(self._ghosts))
-        for kernel, rows, columns in self._pieces if len(self._ghosts) else ():
+        for kernel, rows, columns in self._pieces:
             (down, height), (across, block) = kernel.nodes()
             ghost = np.append(number[rows][::height], -1)[down]
             entity, i = np.nonzero(ghost >= 0)

@@ -10,7 +10,8 @@ from dolfinx_aa.codegen.source import integrals_of
 from dolfinx_aa.codegen.tensors import ElementMatrices
 from dolfinx_aa.jit import Unsupported
 
-_ENTITIES = 200
+_FEWEST, _MOST = 24, 200  # entities
+_ENTRIES = 100_000  # of their element matrices, which the stock kernel is slow to make
 
 
 class SampledForms:
@@ -26,8 +27,10 @@ class SampledForms:
         can_split = compat.can_split(residual) and compat.can_split(jacobian)
         if not can_split or space.element.needs_dof_transformations:
             raise Unsupported("the forms cannot be sampled")
+        width = space.dofmap.dof_layout.num_dofs * space.dofmap.bs
+        count = min(max(_ENTRIES // width**2, _FEWEST), _MOST)
         of_residual, of_jacobian = (
-            [integral.sample(_ENTITIES) for integral in integrals_of(form)]
+            [integral.sample(count) for integral in integrals_of(form)]
             for form in (residual, jacobian)
         )
         self._part = compat.form_of(residual, of_residual)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dolfinx_aa import compat
+from dolfinx_aa import compat, noise
 from dolfinx_aa.codegen.source import Integral
 
 
@@ -74,7 +74,7 @@ def signs_of(native: Any, space: Any) -> np.ndarray | None:
     """The sign of each node in each cell, or None if DOF transformations do more. Collective."""
     nodes, block = space.dofmap.map(), space.dofmap.bs
     function = compat.native_function(space)
-    function.x.array[:] = np.random.default_rng(0).uniform(1, 2, function.x.array.size)
+    function.x.array[:] = noise.uniform(0, function.x.array.size, 1, 2)
     plain = function.x.array.reshape(-1, block)[nodes]
     ratios = compat.packed(native, function, len(nodes)).reshape(plain.shape) / plain
     signs = np.sign(ratios[..., :1])

@@ -14,6 +14,7 @@ import numpy as np
 
 from dolfinx_aa.codegen.inputs import Inputs, State
 from dolfinx_aa.collective import Collective
+from dolfinx_aa.noise import uniform
 
 _AMPLITUDES = (1e-2, 1e-5, 1e-10)  # of the noise; a smaller one follows if the form is not finite
 _DOMINANT = 1e12  # lifts a load above a stiffness in SI units
@@ -50,10 +51,9 @@ class States:
         self._coefficients = inputs.coefficients
         self._present = [np.where(np.isfinite(v), v, 0.0) for v in inputs.present]
         self._comparisons = _COMPARISON.findall(code) + _EXTREMUM.findall(code)
-        generator = np.random.default_rng(0)
-        # Drawn first, as the noise differs in length between ranks.
-        self._fractions = generator.uniform(0.25, 0.75, len(self._present))
-        self._noise = [generator.random(v.size) for v in self._present[: inputs.coefficients]]
+        self._fractions = uniform(0, len(self._present), 0.25, 0.75)
+        coefficients = enumerate(self._present[: inputs.coefficients], 1)
+        self._noise = [uniform(seed, values.size) for seed, values in coefficients]
         self._noise += [np.zeros(1)] * (len(self._present) - inputs.coefficients)
 
     def __iter__(self) -> Iterator[Reference]:

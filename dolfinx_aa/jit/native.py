@@ -1,31 +1,24 @@
 """Calls the package's own C files through cffi, which checks each argument against the source."""
 
 import ctypes
-import re
 from collections.abc import Callable, Container
 from contextlib import suppress
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from itertools import starmap
 from typing import Any, NamedTuple
 
-import _cffi_backend
-import cffi
 import numpy as np
 
 from dolfinx_aa import machine
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import compiler, prebuilt
+from dolfinx_aa.jit.declarations import Declarations, ffi
 
-_TYPEDEF = re.compile(r"^typedef (?:struct \{[^}]*\})?[^;]*;", re.MULTILINE)
-_EXPORTED = re.compile(r"^(?!static\b)(\w+) (\w+)\(([^(){};]*)\)\s*\{", re.MULTILINE)
 _INTEGERS = [f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)]
 _C_NAMES = {"float64": "double", "float32": "float", "bool": "char"} | {
     n: f"{n}_t" for n in _INTEGERS
 }
-
-# cffi's own FFI reads types in Python, which takes a millisecond for each function.
-_ffi = _cffi_backend.FFI()
-_ARRAY_TYPES = {np.dtype(name): _ffi.typeof(f"{c}[]") for name, c in _C_NAMES.items()}
+_ARRAY_TYPES = {np.dtype(name): ffi.typeof(f"{c}[]") for name, c in _C_NAMES.items()}
 
 
 class _Parameter(NamedTuple):
@@ -72,18 +65,18 @@ class Native:
         """The same call for C code to make: the function's address, and its arguments."""
         function, parameters = self._interface[name]
         values = function, *starmap(_converted, zip(parameters, arguments, strict=True))
-        return [int(_ffi.cast("intptr_t", value)) for value in values]
+        return [int(ffi.cast("intptr_t", value)) for value in values]
 
     def struct(self, name: str, **values: Any) -> Any:
         """A pointer to a new struct, with all its fields given by name, or none for zeros.
 
         The caller must keep the arrays alive.
         """
-        kind = self._interface.typeof(f"{name}*")
+        kind = self._interface.declarations.struct(name)
         fields = {key: _parameter(field.type, name) for key, field in kind.item.fields}
         if values and (unmatched := values.keys() ^ fields.keys()):
             raise TypeError(f"The struct {name} and its values differ in {sorted(unmatched)}.")
-        return _ffi.new(kind, {key: _converted(fields[key], values[key]) for key in values})
+        return ffi.new(kind, {key: _converted(fields[key], values[key]) for key in values})
 
     def buckets(self, keys: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Sort int32 keys below ``count``: key k stands at ``where[first[k] : first[k + 1]]``."""
@@ -96,40 +89,19 @@ class _Interface(dict):
     """Each function of a library, with the types of its parameters. It is declared on first use."""
 
     def __init__(self, source: str, library: ctypes.CDLL) -> None:
-        self._source = source
+        self.declarations = Declarations(source)
         self._library = library
-        self._prototypes = {name: types for name, *types in map(_split, _EXPORTED.findall(source))}
 
     def __missing__(self, name: str) -> tuple[Any, list[_Parameter]]:
-        result, *kinds = map(self.typeof, self._prototypes[name])
-        kind = _cffi_backend.new_function_type(tuple(kinds), result)
-        function = _ffi.cast(kind, function_address(self._library[name]))
-        self[name] = function, [_parameter(each, name) for each in kinds]
+        kind = self.declarations.function(name)
+        function = ffi.cast(kind, function_address(self._library[name]))
+        self[name] = function, [_parameter(each, name) for each in kind.args]
         return self[name]
-
-    def typeof(self, text: str) -> Any:
-        """A C type, which may be one that the source defines."""
-        try:
-            return _ffi.typeof(text)
-        except _ffi.error:
-            return self._with_typedefs.typeof(text)
-
-    @cached_property
-    def _with_typedefs(self) -> cffi.FFI:
-        ffi, typedefs = cffi.FFI(), _TYPEDEF.findall(self._source)
-        ffi.cdef("\n".join(text for text in typedefs if "__attribute__" not in text))
-        return ffi
-
-
-def _split(prototype: tuple[str, str, str]) -> list[str]:
-    """A function's name, the type of its result, and those of its parameters."""
-    result, name, parameters = prototype
-    return [name, result, *re.findall(r"\s*([^,]*[\s*])\w+\s*(?:,|$)", parameters)]
 
 
 def pointer(array: np.ndarray) -> Any:
     """A contiguous array as C sees it, with its type. It keeps the array alive."""
-    return _ffi.from_buffer(_ARRAY_TYPES[array.dtype], _contiguous(array))
+    return ffi.from_buffer(_ARRAY_TYPES[array.dtype], _contiguous(array))
 
 
 def words(*arguments: int | np.ndarray) -> list[int]:
@@ -165,9 +137,9 @@ def _converted(parameter: _Parameter, value: Any) -> Any:
     if isinstance(value, np.ndarray):
         if value.dtype not in dtypes:
             raise TypeError(f"{owner} takes {kind.cname}, not an array of {value.dtype}.")
-        return _ffi.from_buffer(kind, _contiguous(value))
+        return ffi.from_buffer(kind, _contiguous(value))
     if is_pointer and isinstance(value, int):
-        return _ffi.cast(kind, value)
+        return ffi.cast(kind, value)
     return value
 
 

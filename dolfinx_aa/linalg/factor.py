@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from dolfinx_aa import noise
 from dolfinx_aa.jit.native import Native, pointer
 from dolfinx_aa.linalg.fronts import Fronts, Pattern, planned
 from dolfinx_aa.linalg.pairs import Pairs
@@ -89,7 +90,7 @@ class SparseLU:
             *map(pointer, (self._x, fronts.order, matrix.row_scales, matrix.column_scales)),
         )
         # Drawn from the end, so that the shared entries are the same on all ranks.
-        self._probe = np.random.default_rng(0).uniform(-0.5, 1.5, len(fronts.order))[::-1]
+        self._probe = noise.uniform(0, len(fronts.order), -0.5, 1.5)[::-1]
         self.is_symmetric, self.is_singular, self.dropped = False, False, np.empty(0, int)
 
     def release(self) -> None:

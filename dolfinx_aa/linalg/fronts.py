@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dolfinx_aa import noise
 from dolfinx_aa.jit.native import Native
 from dolfinx_aa.linalg.ordering import Graph, best_tree, blank, inverse
 
@@ -131,14 +132,14 @@ _plans: list[Fronts] = []
 def planned(native: Native, pattern: Pattern, values: np.ndarray) -> Fronts:
     """A recent plan that suits this matrix, or else a new one."""
     is_free, size = pattern.is_free, len(pattern.is_free)
-    marks = np.random.PCG64(0).random_raw(size) * is_free
+    marks = noise.bits(0, size) * is_free
     sums, (diagonal, sizes) = marks.copy(), np.zeros((2, size))
     native(
         "survey", len(values), *pattern[:2], values, values.itemsize, marks, sums, diagonal, sizes
     )
     signatures, is_weak = sums[is_free], (diagonal < WEAK_DIAGONAL * sizes)[is_free]
     if shared := pattern.shared:  # each is a node of its own, and their order is given
-        signatures[-shared:] += np.random.PCG64(1).random_raw(shared)
+        signatures[-shared:] += noise.bits(1, shared)
         is_weak[-shared:] = False
     for plan in _plans:
         is_same = plan.shared == shared and np.array_equal(plan.signatures, signatures)

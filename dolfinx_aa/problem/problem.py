@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from dolfinx_aa import compat
+from dolfinx_aa import compat, noise
 from dolfinx_aa.problem.callbacks import Callbacks
 from dolfinx_aa.problem.constraints import NO_CONSTRAINTS, Iterate
 from dolfinx_aa.problem.layout import Layout
@@ -216,4 +216,4 @@ class Problem:
 @lru_cache(maxsize=4)
 def _random(seed: int, rank: int, size: int) -> np.ndarray:
     """Most solves ask for the same numbers, and drawing them takes as long as a residual."""
-    return np.random.default_rng([seed, rank]).uniform(-1, 1, size).astype(np.float32)
+    return noise.uniform(seed << 32 | rank, size, -1, 1).astype(np.float32)
