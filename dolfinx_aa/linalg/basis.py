@@ -83,7 +83,7 @@ class Basis:
                 return coordinates
         remainder *= remainder2**-0.5
         self.size += 1
-        return np.append(coordinates, remainder2**0.5).astype(remainder.dtype)
+        return np.array([*coordinates.tolist(), remainder2**0.5], remainder.dtype)
 
     def add(self, vector: np.ndarray) -> np.ndarray:
         """Extend W to hold ``vector``; return its coordinates."""
@@ -120,21 +120,30 @@ def least_squares(table: np.ndarray) -> tuple[np.ndarray, list[int]]:
         The weights of the columns that were used, and their indices.
     """
     count, eps = table.shape[1] - 1, np.finfo(table.dtype).eps
-    lengths = np.sqrt(np.einsum("ij,ij->j", table.conj(), table).real).tolist()
+    lengths = column_norms(table).tolist()
     used = [j for j in range(count) if lengths[j] > 1e3 * eps * lengths[-1]]  # not mere noise
     while used:
         kept = table if len(used) == count else table[:, [*used, count]]
-        triangle = np.linalg.qr(kept, mode="raw")[0].T  # R, with reflectors below its diagonal
+        triangle = triangle_of(kept)
         rank = min(len(used), len(triangle))
         pivots = np.abs(triangle.diagonal()).tolist()
         weak = next((k for k in range(rank) if pivots[k] < eps**0.6 * lengths[used[k]]), None)
         if weak is None:
-            upper = triangle[:rank, :rank] * _upper_mask(rank)
-            return np.linalg.solve(upper, triangle[:rank, -1]), used[:rank]
+            return np.linalg.solve(triangle[:rank, :rank], triangle[:rank, -1]), used[:rank]
         del used[weak]
     return np.zeros(0, table.dtype), []
 
 
-@lru_cache(maxsize=128)
-def _upper_mask(size: int) -> np.ndarray:
-    return np.triu(np.ones((size, size), bool))
+def column_norms(table: np.ndarray) -> np.ndarray:
+    """As `numpy.linalg.norm` along the first axis, in a third of the time."""
+    return np.sqrt(np.add.reduce((table.conj() * table).real))
+
+
+def triangle_of(table: np.ndarray) -> np.ndarray:
+    """R of its QR factorisation, with the table's shape."""
+    return np.linalg.qr(table, mode="raw")[0].T * _upper_mask(*table.shape)
+
+
+@lru_cache(maxsize=512)
+def _upper_mask(rows: int, columns: int) -> np.ndarray:
+    return np.triu(np.ones((rows, columns), bool))

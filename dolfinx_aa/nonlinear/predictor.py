@@ -5,11 +5,13 @@ changes of F best cancel the present F. After each solve all are scored against 
 that was found, in the small coordinates of a basis, and the winner makes the next guess.
 """
 
+from functools import cache
 from math import comb
 
 import numpy as np
 
-from dolfinx_aa.linalg.basis import Basis
+from dolfinx_aa.linalg.basis import Basis, column_norms, triangle_of
+from dolfinx_aa.nonlinear.checks.error_estimate import length
 from dolfinx_aa.problem.constraints import Iterate
 from dolfinx_aa.problem.layout import Layout
 from dolfinx_aa.problem.problem import Problem
@@ -40,7 +42,8 @@ class Predictor:
         self._increments: list[np.ndarray] = []  # newest first
         self._changes: list[np.ndarray] = []
         self._last: tuple[np.ndarray, np.ndarray] | None = None
-        self._candidates: dict[tuple[str, int], np.ndarray] = {}
+        self._names: list[tuple[str, int]] = []  # of this solve's candidates: family and order
+        self._candidates = np.zeros((0, 0))  # their coordinates, as columns
         self._choice: tuple[str, int] | None = ("polynomial", 1)
         self._is_learning = False
         self.order_used = 0
@@ -48,13 +51,13 @@ class Predictor:
     def guess(self, problem: Problem, start: Iterate, is_wanted: bool) -> Iterate:
         """A better iterate than ``start``, or ``start`` itself. Unless wanted, it only learns."""
         self.order_used = 0
-        self._candidates = {}
+        self._names = []
         self._is_learning = True
         if self._last is None or not self._increments:
             return start
         gaps = [problem.constraints.fill(start.newton_x - earlier) for earlier in self._last]
-        distances = np.linalg.norm(self._layout.norms(*gaps), axis=1)
-        not_repeated, not_continued = distances > self._tuning.same * distances.max()
+        distances = [*map(length, self._layout.norms(*gaps))]
+        not_repeated, not_continued = (d > self._tuning.same * max(distances) for d in distances)
         if not_repeated and not_continued:  # the user set this guess, or restarted
             self._forget()
             return start
@@ -63,15 +66,14 @@ class Predictor:
             del self._changes[:1]
             return self._try(problem, start, increment, 1) if is_wanted else start
 
-        self._candidates = self._list_candidates(start.residual)
+        self._list_candidates(start.residual)
         if self._choice is None or not is_wanted:
             return start
         family, order = self._choice if self._adapts else ("polynomial", self._limit)
-        coordinates = self._candidates.get((family, min(order, len(self._increments))))
-        if coordinates is None:
-            coordinates, order = self._candidates["polynomial", 1], 1
-        increment = self._increment_basis.combine(coordinates)
-        return self._try(problem, start, increment, min(order, len(self._increments)))
+        name = family, min(order, len(self._increments))
+        column = self._names.index(name) if name in self._names else 0
+        increment = self._increment_basis.combine(self._candidates[:, column])
+        return self._try(problem, start, increment, self._names[column][1])
 
     def skip(self) -> None:
         """Neither guess nor learn in this solve."""
@@ -87,7 +89,7 @@ class Predictor:
             return
         self._last = start.newton_x, end.x
         increment = self._increment_basis.add(end.x - start.x)
-        if self._candidates:
+        if self._names:
             self._score(increment)
         self._increments = self._increment_basis.shrink_to(
             [increment, *self._increments][: self._limit]
@@ -103,23 +105,24 @@ class Predictor:
         self._increment_basis.clear()
         self._change_basis.clear()
 
-    def _list_candidates(self, residual: np.ndarray) -> dict[tuple[str, int], np.ndarray]:
-        increments = self._increment_basis.table(self._increments)
-        candidates = {}
-        for order in range(1, len(self._increments) + 1):
-            weights = [(-1) ** j * comb(order, j + 1) for j in range(order)]
-            candidates["polynomial", order] = increments[:, :order] @ np.array(weights, float)
+    def _list_candidates(self, residual: np.ndarray) -> None:
+        count = len(self._increments)
+        weights = _extrapolations(count)
+        self._names = [("polynomial", order + 1) for order in range(count)]
         if self._changes:
-            target = self._layout.ranks.sum(self._change_basis.local_products(residual))[:-1]
-            table = np.column_stack([self._change_basis.table(self._changes), target])
-            triangle = np.linalg.qr(table, mode="r")
-            sizes = np.abs(triangle.diagonal()[: len(self._changes)])
-            rank = int(np.cumprod(sizes > 100 * self._layout.eps * sizes.max(initial=0)).sum())
-            # Column k holds the least-squares weights that use only the newest k + 1 steps.
-            fits = np.cumsum(np.linalg.inv(triangle[:rank, :rank]) * triangle[:rank, -1], axis=1)
-            for order in range(1, rank + 1):
-                candidates["fit", order] = increments[:, :rank] @ fits[:, order - 1]
-        return candidates
+            fits = self._fits(residual)
+            weights = np.hstack([weights, np.eye(count, len(fits)) @ fits])
+            self._names += [("fit", order + 1) for order in range(len(fits))]
+        self._candidates = self._increment_basis.table(self._increments) @ weights
+
+    def _fits(self, residual: np.ndarray) -> np.ndarray:
+        """Column k holds the least-squares weights that use only the newest k + 1 steps."""
+        target = self._layout.ranks.sum(self._change_basis.local_products(residual))[:-1]
+        triangle = triangle_of(self._change_basis.table([*self._changes, target]))
+        sizes = np.abs(triangle.diagonal()[: len(self._changes)]).tolist()
+        noise = 100 * self._layout.eps * max(sizes, default=0)
+        rank = next((k for k, size in enumerate(sizes) if not size > noise), len(sizes))
+        return (np.linalg.inv(triangle[:rank, :rank]) * triangle[:rank, -1]).cumsum(axis=1)
 
     def _try(self, problem: Problem, start: Iterate, increment: np.ndarray, order: int) -> Iterate:
         problem.constraints.fill(increment)
@@ -134,10 +137,10 @@ class Predictor:
             return start
         # F is nearly linear along the increment, which gives the length that suits a new Δt.
         overlap = (before + spread - after) / 2
-        length = overlap / spread
-        is_promising = self._tuning.rescale * (before - length * overlap) < min(after, before)
-        if is_promising and self._is_new_length(length) and length < self._tuning.rescale:
-            rescaled = problem.evaluate(start.x + float(length) * increment)
+        factor = overlap / spread
+        is_promising = self._tuning.rescale * (before - factor * overlap) < min(after, before)
+        if is_promising and self._is_new_length(factor) and factor < self._tuning.rescale:
+            rescaled = problem.evaluate(start.x + float(factor) * increment)
             if (squared := (problem.layout.norms(rescaled.residual)[0, judged] ** 2).sum()) < after:
                 trial, after = rescaled, squared
         if not after < before:
@@ -146,15 +149,15 @@ class Predictor:
         return trial
 
     def _score(self, increment: np.ndarray) -> None:
-        table = self._increment_basis.table(list(self._candidates.values()))
-        errors = np.nan_to_num(np.linalg.norm(table - increment[:, None], axis=0), nan=np.inf)
-        names, best = list(self._candidates), int(errors.argmin())
-
-        squares = np.linalg.norm(table, axis=0) ** 2
-        lengths = np.nan_to_num((table.conj().T @ increment).real / squares)
-        scaled = np.nan_to_num(
-            np.linalg.norm(table * lengths - increment[:, None], axis=0), nan=np.inf
+        table = np.zeros((len(increment), len(self._names)), increment.dtype)
+        table[: len(self._candidates)] = self._candidates
+        lengths = (increment.conj() @ table).real / column_norms(table) ** 2
+        lengths[np.isnan(lengths)] = 0.0
+        errors, scaled = (
+            np.fmin(column_norms(guesses - increment[:, None]), np.inf)  # NaN never wins
+            for guesses in (table, table * lengths)
         )
+        names, best = self._names, int(errors.argmin())
         trusted = names.index(self._choice) if self._choice in names else best
         settled = len(self._increments) > 2 and errors[trusted] > 10 * scaled[trusted]
         if settled and self._is_new_length(lengths[trusted]):
@@ -166,9 +169,16 @@ class Predictor:
         family, order = names[best]
         if order == len(self._increments):  # the next step may do better with one more
             order += 1
-        is_useful = scaled[best] < self._tuning.useful * np.linalg.norm(increment)
+        is_useful = scaled[best] < self._tuning.useful * length(abs(increment))
         self._choice = (family, order) if is_useful else None
 
-    def _is_new_length(self, length: float) -> bool:
+    def _is_new_length(self, factor: float) -> bool:
         """Whether a guess that should have been this many times as long signals a new Δt."""
-        return length > 0 and abs(length - 1) > self._tuning.same
+        return factor > 0 and abs(factor - 1) > self._tuning.same
+
+
+@cache
+def _extrapolations(count: int) -> np.ndarray:
+    """Column k holds the weights of the polynomial through the newest k + 1 steps."""
+    steps = range(count)
+    return np.array([[(-1) ** j * comb(k + 1, j + 1) for k in steps] for j in steps], float)

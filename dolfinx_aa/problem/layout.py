@@ -10,7 +10,8 @@ from dolfinx import la
 
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported
-from dolfinx_aa.jit.native import Native, address
+from dolfinx_aa.jit.declarations import ffi
+from dolfinx_aa.jit.native import Native, pointer
 
 ARRAY_SOURCES = "jit/arrays.h", "problem/squares.c"
 
@@ -47,14 +48,13 @@ class Layout:
         may_compile: Whether code of our own is to be used.
         why_not_compiled: The reason, if not.
         blocks: The slice of each unknown.
-        native: Compiled passes over such arrays, once `load_passes` has found them.
         exchanges: Ghost exchanges made so far.
         seconds: Time spent in them.
     """
 
     def __init__(self, ranks: Collective, functions: list[Any], size: int, dtype: Any) -> None:
         self.ranks, self.functions, self.size, self.dtype = ranks, functions, size, np.dtype(dtype)
-        self.eps = float(np.finfo(dtype).eps)
+        self.eps, self._real = float(np.finfo(dtype).eps), np.finfo(dtype).dtype
         self.global_size = int(ranks.total(size))
         self.exchanges = 0
         self.seconds = 0.0
@@ -80,20 +80,21 @@ class Layout:
             self._entries = [np.flatnonzero(self.labels == field) for field in range(self.count)]
         self.field_sizes = ranks.sum(np.bincount(self.labels, minlength=self.count).astype(float))
         self.may_compile, self.why_not_compiled = False, ""
-        self.native: Native | None = None
+        self._squares: Callable[..., None] | None = None
         self._may_load = False
 
     def renew(self, why_not_compiled: str = "") -> None:
         """Allow compiled code from now on, unless there is a reason not to."""
         self.may_compile, self.why_not_compiled = not why_not_compiled, why_not_compiled
-        self._may_load = self.may_compile and self.native is None and self.dtype == np.float64
+        self._may_load = self.may_compile and self._squares is None and self.dtype == np.float64
 
     def load_passes(self) -> None:
-        """Set `native`, if it can be had by now. Collective."""
+        """Take up the compiled passes over such arrays, if they can be had by now. Collective."""
         if self._may_load:
             self._may_load = False
             with suppress(Unsupported):
-                self.native = Native(self.ranks, *ARRAY_SOURCES)
+                native = Native(self.ranks, *ARRAY_SOURCES)
+                self._squares = native.bound("squares", self.size, self.count, self.labels)
 
     def owned(self, local: list[np.ndarray]) -> np.ndarray:
         """The owned parts of one local array for each unknown, end to end."""
@@ -145,12 +146,12 @@ class Layout:
 
     def local_distances(self, pairs: Sequence[tuple[np.ndarray, np.ndarray | None]]) -> np.ndarray:
         """This rank's share of each field's ‖a - b‖², pair after pair. None stands for zero."""
-        if self.native is None:
+        if self._squares is None:
             gaps = (a if b is None else a - b for a, b in pairs)
             return np.concatenate([self._local_squares(gap) for gap in gaps])
-        addresses = [0 if array is None else address(array) for pair in pairs for array in pair]
-        out, table = np.empty(len(pairs) * self.count), np.array(addresses, np.uintp)
-        self.native("squares", self.size, self.count, self.labels, len(pairs), table, out)
+        arrays = [ffi.NULL if array is None else pointer(array) for pair in pairs for array in pair]
+        out = np.empty(len(pairs) * self.count)
+        self._squares(len(pairs), arrays, pointer(out))
         return out
 
     def norms(self, *vectors: np.ndarray) -> np.ndarray:
@@ -170,7 +171,7 @@ class Layout:
 
     def spread(self, by_field: np.ndarray) -> np.ndarray:
         """A number for each field as one for each entry, in a form that broadcasts."""
-        by_field = by_field.astype(np.finfo(self.dtype).dtype, copy=False)
+        by_field = by_field.astype(self._real, copy=False)
         return by_field if self.count == 1 else by_field.take(self.labels)
 
     def exchange(self, scatter: Callable[..., None], *arguments: Any) -> None:

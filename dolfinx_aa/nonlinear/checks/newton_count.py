@@ -6,6 +6,7 @@ slowly, so they are measured again only when the count depends on them.
 """
 
 import math
+import sys
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
@@ -77,7 +78,8 @@ class NewtonCount:
         def iterates(bias: int) -> Iterator[Norms]:
             """With all that is not measured moved by its uncertainty, to this power."""
             steps, origin = forecast.steps, forecast.steps[0].before
-            measured = np.nan_to_num([each.after * origin / each.before**2 for each in steps])
+            measured = np.array([each.after * origin / each.before**2 for each in steps])
+            measured = np.minimum(np.fmax(measured, 0.0), sys.float_info.max)  # 0/0 is no error
             constants = measured[0] * ratios * uncertainties[:, None] ** bias
             constants[: len(measured)] = measured[:_LEVELS]
             if not forecast.is_refined and len(measured) <= _LEVELS:

@@ -164,7 +164,7 @@ class Forecast:
     def _scaled(self, earlier: PredictedStep) -> PredictedStep:
         start = self.newton.point
         norms = self.problem.layout.norms(start.newton_residual, self.root.x - start.newton_x)
-        before = np.linalg.norm(norms, axis=1)
+        before = np.array([*map(length, norms)])
         growth = before / earlier.before
         return PredictedStep(before, earlier.after * growth**2, earlier.local * growth[1])
 
