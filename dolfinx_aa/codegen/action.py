@@ -10,8 +10,8 @@ from dolfinx_aa.jit.native import Native, address
 
 SOURCE = "codegen/action.c"
 SPARE = 3
-_TILE = 4  # as there
-_RANK_TOLERANCE = 1e-9
+TILE = 4  # as there
+RANK_TOLERANCE = 1e-9
 
 
 class Side(NamedTuple):
@@ -35,6 +35,9 @@ class Action:
 
     Products of basis functions often span fewer dimensions than the rule has points. The factors
     are then moved to that many points, which changes no integral.
+
+    Attributes:
+        width: The values of basis functions that it forms at the points of an entity.
     """
 
     def __init__(self, native: Native, terms: list[Term], test: Side, trial: Side) -> None:
@@ -45,6 +48,7 @@ class Action:
         pairs = {(t.test.tobytes(), t.trial.tobytes()): outer(t.test, t.trial) for t in terms}
         self._points, self._to_points = _fewest_points(np.hstack(list(pairs.values())))
         kept, given = self._to_points.shape
+        self.width = kept * sum(len({t.tobytes() for t in side.tables}) for side in (test, trial))
         varying = sorted({term.row for term in terms if term.weights is None})
         self._varying = np.add.outer(np.array(varying, int), np.arange(given))
         self._steady = sorted({term.row for term in terms if term.weights is not None})
@@ -53,10 +57,10 @@ class Action:
         self._places = [places[term.row] for term in terms]
         self._is_steady = [term.weights is not None for term in terms]
         weights = [np.zeros(given) if term.weights is None else term.weights for term in terms]
-        self._weights = np.append(weights @ self._to_points.T, np.zeros(_TILE)).astype(np.float32)
+        self._weights = np.append(weights @ self._to_points.T, np.zeros(TILE)).astype(np.float32)
         stored = len(varying) * kept + len(self._steady)
         # The last tile may read beyond the last batch.
-        self._tangent = _aligned((self._count // BATCH + _TILE, stored, BATCH))
+        self._tangent = _aligned((self._count // BATCH + TILE, stored, BATCH))
         self._scale = np.ones(1)
         self._calls: dict[bool, tuple[list[Any], list[np.ndarray]]] = {}
 
@@ -85,13 +89,13 @@ class Action:
         test_bases, test_table = self._bases(test)
         trial_bases, trial_table = self._bases(trial)
         height = len(test_table) // points
-        step = -(-len(trial_table) // _TILE) * _TILE
+        step = -(-len(trial_table) // TILE) * TILE
         rows = 2 * (np.multiply(test.components, height) + test_bases) + self._is_steady
         inputs = np.multiply(trial.components, step) + points * trial_bases
         terms = np.column_stack([inputs, self._places, points * np.arange(len(rows))])
         starts = np.searchsorted(np.sort(rows), np.arange(2 * test.block * height + 1))
         room = sum(
-            side.block * (sum(table.shape) + 3 * _TILE)
+            side.block * (sum(table.shape) + 3 * TILE)
             for side, table in ((test, test_table), (trial, trial_table))
         )
         arrays = {
@@ -118,14 +122,14 @@ class Action:
         table = bases[:, self._points].reshape(-1, bases.shape[-1])
         sums = table.sum(axis=1)
         # The other nodes are taken relative to the first.
-        table[:, 0] = np.where(np.abs(sums) > _RANK_TOLERANCE * np.abs(table).max(), sums, 0.0)
+        table[:, 0] = np.where(np.abs(sums) > RANK_TOLERANCE * np.abs(table).max(), sums, 0.0)
         return numbers.ravel(), table
 
 
 def _fewest_points(functions: np.ndarray) -> tuple[list[int], np.ndarray]:
     """Points that determine these functions, and the map of weights to them (by pivoted QR)."""
     left, sizes, _ = np.linalg.svd(functions, full_matrices=False)
-    basis = left[:, : max((sizes > _RANK_TOLERANCE * sizes[0]).sum(), 1)]
+    basis = left[:, : max((sizes > RANK_TOLERANCE * sizes[0]).sum(), 1)]
     rest, points = basis.copy(), []
     for _ in range(basis.shape[1]):
         points.append(int(np.linalg.norm(rest, axis=1).argmax()))
@@ -142,7 +146,7 @@ def _aligned(shape: tuple[int, ...]) -> np.ndarray:
 
 def _tiled(table: np.ndarray) -> np.ndarray:
     """As [tile of rows][column][row in the tile]."""
-    padded = np.pad(table, ((0, -len(table) % _TILE), (0, 0)))
+    padded = np.pad(table, ((0, -len(table) % TILE), (0, 0)))
     return np.ascontiguousarray(
-        padded.reshape(-1, _TILE, table.shape[1]).swapaxes(1, 2), np.float32
+        padded.reshape(-1, TILE, table.shape[1]).swapaxes(1, 2), np.float32
     )

@@ -76,6 +76,7 @@ class TangentKernel(Kernel):
 
     Attributes:
         groups: Its entities on this rank.
+        rules: The quadrature weights by their loop, where they can be told from other tables.
 
     Raises:
         Unsupported: It has no such kernel.
@@ -92,6 +93,7 @@ class TangentKernel(Kernel):
             for first, end, *own in self._groups.tolist()
             if end > first
         ]
+        self.rules = {len(t): t for name, t in tables.items() if name.startswith("weights")}
         self._factors = max(found["factors"], 1)
 
     def spans(self, group: Group, constants: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:

@@ -42,11 +42,11 @@ class OwnPc:
         try:
             with petsc_options_set(self._options):  # nested solvers read theirs only now
                 pc.setUp()
-                pc.setUpOnBlocks()
+                failure = self._set_up_inner()
         except PETSc.Error as error:
             raise_as_breakdown(error)
         pc.setReusePreconditioner(True)
-        if self._comm.allreduce(abs(pc.getFailedReason())):
+        if self._comm.allreduce(abs(failure or pc.getFailedReason())):
             raise Breakdown
 
     def set_up_on_copy(self, matrix: Any, modes: Any = None) -> None:
@@ -83,3 +83,8 @@ class OwnPc:
         """Free PETSc objects."""
         for item in (self._pc, *self._vectors):
             item.destroy()
+
+    def _set_up_inner(self) -> int:
+        """Set up the solvers inside it. Not zero if that has failed on this rank."""
+        self._pc.setUpOnBlocks()
+        return 0

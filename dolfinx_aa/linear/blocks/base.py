@@ -55,6 +55,10 @@ class Blocks(ABC):
         """Block (i, j) of the Jacobian, or of its transpose, times x, as a new array."""
         return times(self.matrices[(j, i) if transpose else (i, j)], x, transpose)
 
+    def roughly_times(self, k: int, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """The same for a subspace's own block, as far as a smoother needs it."""
+        return self.times(k, k, x, transpose)
+
     def product(self, jacobian: Linearisation, vector: np.ndarray) -> np.ndarray:
         """As `LinearSolver.product`."""
         return jacobian.apply(vector)

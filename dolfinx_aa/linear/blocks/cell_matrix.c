@@ -50,10 +50,11 @@ void add_cells(const Pattern* p, int64_t count, const int32_t* cells, int64_t ki
       double* row = values + (int64_t)p->starts[p->rows[pair]] * p->block_size;
       const uint16_t* places = p->places + pair * p->width;
 #pragma GCC unroll 1
-      for (int64_t k = 0; k < kinds; ++k)
+      for (int64_t j = 0; j < p->width; ++j) {
+        double* block = row + places[j] * p->block_size;
 #pragma GCC unroll 1
-        for (int64_t j = 0; j < p->width; ++j)
-          row[places[j] * p->block_size + components[k]] += parts[k * size + j];
+        for (int64_t k = 0; k < kinds; ++k) block[components[k]] += parts[k * size + j];
+      }
       parts += p->width;
     }
 }

@@ -17,10 +17,13 @@ from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported, all_of
 from dolfinx_aa.jit.native import Native
 from dolfinx_aa.linear.blocks import cell_matrix
+from dolfinx_aa.linear.blocks.averages import Averages
 from dolfinx_aa.linear.blocks.base import Blocks, Place, is_high
 from dolfinx_aa.linear.blocks.cell_matrix import ByComponent, CellMatrix, CellTerms
 from dolfinx_aa.linear.blocks.subspaces import Ghosted, Subspace
 from dolfinx_aa.problem.linearisation import Linearisation
+
+_WORTH_AVERAGING = 0.7  # of an action's width
 
 
 class _Pass(NamedTuple):
@@ -30,6 +33,7 @@ class _Pass(NamedTuple):
     kernel: TangentKernel
     group: Group
     actions: list[Action]
+    averaged: list[tuple[Averages, Action]]
     diagonals: list[tuple[int, int, Contraction]]  # with their subspace and component
     fine: list[CellTerms]
     coarse: list[CellTerms]
@@ -52,6 +56,7 @@ class MatrixFreeBlocks(Blocks):
         with guarded(ranks) as guarded_ranks:
             self._native, self._kernels = _load(guarded_ranks, forms)
         self._actions: dict[Place, list[Action]] = {}
+        self._rough: dict[int, list[Action]] = defaultdict(list)
         self._fine: dict[Place, CellMatrix] = {}
         self._coarse: dict[int, CellMatrix] = {}
         self._vectors: dict[int, tuple[Ghosted, Ghosted]] = {}
@@ -77,11 +82,12 @@ class MatrixFreeBlocks(Blocks):
         actions = self._actions.get((j, i) if transpose else (i, j))
         if actions is None:
             return super().times(i, j, x, transpose)
-        given, sums = self._vectors[j][0].spread(x), self._vectors[i][1]
-        sums.array.fill(0.0)
-        for each in actions:
-            each.add_to(sums.array, given, transpose)
-        return sums.summed() * self.free[i]
+        return self._apply(actions, i, j, x, transpose)
+
+    def roughly_times(self, k: int, x: np.ndarray, transpose: bool = False) -> np.ndarray:
+        if (k, k) not in self._actions:
+            return super().roughly_times(k, x, transpose)
+        return self._apply(self._rough[k], k, k, x, transpose)
 
     def product(self, jacobian: Linearisation, vector: np.ndarray) -> np.ndarray:
         layout, constraints = jacobian.problem.layout, jacobian.problem.constraints
@@ -105,6 +111,15 @@ class MatrixFreeBlocks(Blocks):
             for vector in self._vectors.popitem()[1]:
                 vector.destroy()
 
+    def _apply(
+        self, actions: list[Action], i: int, j: int, x: np.ndarray, transpose: bool
+    ) -> np.ndarray:
+        given, sums = self._vectors[j][0].spread(x), self._vectors[i][1]
+        sums.array.fill(0.0)
+        for each in actions:
+            each.add_to(sums.array, given, transpose)
+        return sums.summed() * self.free[i]
+
     def _assemble(self, jacobian: Linearisation, with_coarse: bool) -> None:
         problem = jacobian.problem
         problem.tally.jacobian_assemblies += 1
@@ -126,6 +141,8 @@ class MatrixFreeBlocks(Blocks):
             cells = each.group.cells[span]
             for stored in each.actions:
                 stored.store(span, factors)
+            for averages, stored in each.averaged:
+                stored.store(span, averages(factors))
             for matrices in each.fine + (each.coarse if with_coarse else []):
                 matrices.add(cells, factors)
             for k, component, diagonal in each.diagonals:
@@ -167,7 +184,7 @@ class MatrixFreeBlocks(Blocks):
     def _plan(
         self, form: Any, kernel: TangentKernel, group: Group, blocks: dict[Place, ByComponent]
     ) -> _Pass:
-        made = _Pass(form, kernel, group, [], [], [], [])
+        made = _Pass(form, kernel, group, [], [], [], [], [])
         for (i, j), terms in blocks.items():
             test, trial = self.spaces[i], self.spaces[j]
             if (i, j) in self.matrices:
@@ -176,6 +193,8 @@ class MatrixFreeBlocks(Blocks):
             for loop in sorted({term.loop for own in terms.values() for term in own}):
                 made.actions.append(self._action(test, trial, group, terms, loop))
                 self._actions[i, j].append(made.actions[-1])
+                if i == j:
+                    self._rough[i].append(self._roughened(made, test, terms, loop))
             if i != j:
                 continue
             made.coarse.append(CellTerms(self._coarse[i], terms, test.embedding))
@@ -183,6 +202,22 @@ class MatrixFreeBlocks(Blocks):
                 if row == column:
                     made.diagonals.append((i, row, Contraction((t, t.test * t.trial) for t in own)))
         return made
+
+    def _roughened(self, made: _Pass, space: Subspace, terms: ByComponent, loop: int) -> Action:
+        """The last action's stand-in from the mean tangent, if that is much less work."""
+        exact, rule = made.actions[-1], made.kernel.rules.get(loop)
+        if rule is None or rule.min() <= 0:
+            return exact
+        terms = {place: [t for t in own if t.loop == loop] for place, own in terms.items()}
+        averages = Averages([term for own in terms.values() for term in own], rule)
+        terms = {p: [new for t in own for new in averages.terms_for(t)] for p, own in terms.items()}
+        if not any(terms.values()):
+            return exact
+        rough = self._action(space, space, made.group, terms, loop)
+        if rough.width > _WORTH_AVERAGING * exact.width:
+            return exact
+        made.averaged.append((averages, rough))
+        return rough
 
     def _action(
         self, test: Subspace, trial: Subspace, group: Group, terms: ByComponent, loop: int

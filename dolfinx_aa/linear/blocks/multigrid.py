@@ -7,6 +7,7 @@ from petsc4py import PETSc
 
 from dolfinx_aa.linear.base import Breakdown
 from dolfinx_aa.linear.blocks.base import Blocks, is_high
+from dolfinx_aa.linear.cholmod import HAS_CHOLMOD, GatheredCholesky
 from dolfinx_aa.linear.krylov import algebraic_multigrid
 from dolfinx_aa.linear.mumps import HAS_MUMPS, mumps_options
 from dolfinx_aa.linear.own_pc import OwnPc
@@ -61,7 +62,8 @@ class Multigrid:
         restricted = self._coarse_free * times(prolongation, rhs, transpose=True)
         x = blocks.free[k] * times(prolongation, self._coarse.apply(restricted, transpose))
         # Under GMRES, smoothing only afterwards gains as much for fewer products.
-        x += self._smoothed(rhs - blocks.times(k, k, x, transpose), self._tuning.degree, transpose)
+        left = rhs - blocks.roughly_times(k, x, transpose)
+        x += self._smoothed(left, self._tuning.degree, transpose)
         return x
 
     def destroy(self) -> None:
@@ -74,7 +76,7 @@ class Multigrid:
         step = 4 / (3 * self._largest) * self.inverse_diagonal * rhs
         x = step.copy()
         for n in range(1, degree):
-            rhs = rhs - self._blocks.times(self._k, self._k, step, transpose)
+            rhs = rhs - self._blocks.roughly_times(self._k, step, transpose)
             step *= (2 * n - 1) / (2 * n + 3)
             step += (8 * n + 4) / ((2 * n + 3) * self._largest) * self.inverse_diagonal * rhs
             x += step
@@ -90,7 +92,7 @@ class Multigrid:
             norm = ranks.norm(vector)
             basis[n] = vector / (norm or 1.0)
             hessenberg[n, n - 1] = norm if n else 0.0
-            vector = scales * self._blocks.times(self._k, self._k, scales * basis[n])
+            vector = scales * self._blocks.roughly_times(self._k, scales * basis[n])
             hessenberg[: n + 1, n] = ranks.sum(basis[: n + 1] @ vector)
             vector -= hessenberg[: n + 1, n] @ basis[: n + 1]
         if not np.isfinite(hessenberg).all():
@@ -116,7 +118,10 @@ class Multigrid:
             options: dict[str, Any] = {"pc_type": "bjacobi"}
         elif is_steady and is_small and HAS_MUMPS:
             signs = problem.random_signs()[space.nodes.entries]
-            options = mumps_options(looks_symmetric(self._ranks, matrix, signs), is_single=False)
+            is_symmetric = looks_symmetric(self._ranks, matrix, signs)
+            if is_symmetric and HAS_CHOLMOD and self._set_up_cholesky(matrix):
+                return
+            options = mumps_options(is_symmetric, is_single=False)
         elif is_steady and space.block == space.mesh.geometry.dim > 1:
             options, modes = _GAMG, _rigid_modes(space.coordinates(), matrix.comm)
         else:
@@ -126,6 +131,15 @@ class Multigrid:
             self._coarse.set_up(matrix)
         else:
             self._coarse.set_up_on_copy(matrix, modes)
+
+    def _set_up_cholesky(self, matrix: Any) -> bool:
+        self._coarse = GatheredCholesky(self._ranks.comm)
+        try:
+            self._coarse.set_up_on_copy(matrix)
+        except Breakdown:
+            self._coarse.destroy()
+            return False
+        return True
 
 
 def _rigid_modes(coordinates: np.ndarray, comm: Any) -> Any:
