@@ -147,6 +147,4 @@ def _aligned(shape: tuple[int, ...]) -> np.ndarray:
 def _tiled(table: np.ndarray) -> np.ndarray:
     """As [tile of rows][column][row in the tile]."""
     padded = np.pad(table, ((0, -len(table) % TILE), (0, 0)))
-    return np.ascontiguousarray(
-        padded.reshape(-1, TILE, table.shape[1]).swapaxes(1, 2), np.float32
-    )
+    return np.ascontiguousarray(padded.reshape(-1, TILE, table.shape[1]).swapaxes(1, 2), np.float32)

@@ -21,6 +21,7 @@ from dolfinx_aa.collective import Collective
 from dolfinx_aa.jit import Unsupported, all_of
 from dolfinx_aa.jit.native import Native
 
+SOURCES = "codegen/sparse.c", "linear/fused_krylov.c"
 _SORTED_ROWS = 512
 _CHECKED_ENTRIES = 2000  # of element matrices, for each integral and rank
 _FEWEST_CHECKED = 8  # entities
@@ -68,6 +69,7 @@ class FusedMatrix:
 
     Attributes:
         values: The entries, with zeros for padding.
+        native: The functions of `SOURCES`.
 
     Raises:
         Unsupported: It is too large, or its entries are not the stock assembler's.
@@ -80,7 +82,7 @@ class FusedMatrix:
             self._check(_Sample(ranks, fused, "matrix"))
 
     def _lay_out(self, ranks: Collective) -> None:
-        self._call = Native(ranks, "codegen/sparse.c")
+        self.native = Native(ranks, *SOURCES)
         space = compat.spaces(self._fused.form)[0]
         index_map, block = space.dofmap.index_map, space.dofmap.index_map_bs
         dofmap, nodes = space.dofmap.map(), index_map.size_local + index_map.num_ghosts
@@ -88,11 +90,11 @@ class FusedMatrix:
         if ranks.any(dofmap.size * width + nodes >= 2**31):
             raise Unsupported("the matrix is too large for 32-bit indices")
 
-        first, where = self._call.buckets(dofmap, nodes)
+        first, where = self.native.buckets(dofmap, nodes)
         self._offsets = np.empty(dofmap.size * width, np.uint16)
         neighbours = np.empty(self._offsets.size + nodes + 1, np.int32)  # unused pages cost nothing
         seen, starts = np.full(nodes, -1, np.int32), np.zeros(nodes + 1, np.int32)
-        self._call(
+        self.native(
             "couple", nodes, width, dofmap, first, where, seen, starts, neighbours, self._offsets
         )
 
@@ -108,7 +110,7 @@ class FusedMatrix:
         self._row_starts[self._rows] = (ends[:-1, None] + np.arange(SLICE)).ravel()
         self._diagonal = self._row_starts[: self.size] + SLICE * np.tile(np.arange(block), nodes)
         self._columns, self.values = np.zeros(ends[-1], np.int32), np.zeros(ends[-1], np.float32)
-        self._call("fill", nodes, block, starts, neighbours, self._row_starts, self._columns)
+        self.native("fill", nodes, block, starts, neighbours, self._row_starts, self._columns)
         self._product = np.zeros(lengths.size, np.float32)
 
     def assemble(self) -> None:
@@ -123,7 +125,7 @@ class FusedMatrix:
     def times(self, x: np.ndarray) -> np.ndarray:
         """The product with a local single-precision vector. The next call overwrites it."""
         arrays = self._slice_starts, self._rows, self._columns, self.values, x, self._product
-        self._call("multiply", len(self._slice_starts) - 1, *arrays)
+        self.native("multiply", len(self._slice_starts) - 1, *arrays)
         return self._product[: self.size]
 
     def _check(self, sample: "_Sample") -> None:

@@ -20,7 +20,7 @@ from pathlib import Path
 LIBRARIES = (
     ("codegen/action.c", "linear/blocks/cell_matrix.c"),
     ("codegen/positions.c",),
-    ("codegen/sparse.c",),
+    ("codegen/sparse.c", "linear/fused_krylov.c"),
     ("codegen/stand_in.c",),
     ("jit/arrays.h", "linalg/band.c", "nonlinear/batch.c"),
     ("jit/arrays.h", "problem/squares.c"),

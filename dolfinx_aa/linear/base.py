@@ -101,11 +101,13 @@ class Price(NamedTuple):
         set_up: Setting it up, with the assembly.
         digit: Gaining a digit while it is fresh, with the iterations around it.
         linear_iteration: One of the linear iterations that it counts.
+        lasting: The part of the set-up that goes on to serve later Jacobians.
     """
 
     set_up: float
     digit: float
     linear_iteration: float = 0.0
+    lasting: float = 0.0
 
 
 class InverseNorms(NamedTuple):

@@ -39,9 +39,11 @@ class FusedKrylov:
         if self._ranks.any(not np.isfinite(self.inverse_diagonal).all()):
             raise Breakdown
         constraints.fill(diagonal)
-        weights = diagonal / np.float32(self._ranks.max(np.abs(diagonal).max(initial=0.0)) or 1.0)
+        largest = self._ranks.max(np.abs(diagonal).max(initial=0.0)) or 1.0
+        weights = diagonal / np.float32(largest)
         mixed = self._ranks.sum(np.array([(weights > 0).any(), (weights < 0).any()], float))
         self._weights = np.abs(weights)
+        self._unit = largest if mixed[0] else -largest  # the diagonal over the weights
 
         a = signs.astype(np.float32)
         b = np.roll(a, 1) * np.abs(a)
@@ -68,15 +70,19 @@ class FusedKrylov:
     def _conjugate_gradients(self, x: np.ndarray, r: np.ndarray) -> Iterator[float]:
         """In the inner product of D. Yields ‖r‖² after each product."""
         direction, (energy,) = r.copy(), self._dots((r, self._weights * r))
+        native, sums, scales = (
+            self._matrix.native,
+            np.zeros(2),
+            (self.inverse_diagonal, self._weights),
+        )
         while True:
-            image = self._apply(direction)
-            length = _ratio(energy, self._dots((direction, self._weights * image))[0])
-            x += length * direction
-            r -= length * image
-            previous, (energy, squared) = energy, self._dots((r, self._weights * r), (r, r))
+            image = self._product(direction)
+            curvature = native("scaled_dot", len(x), direction, image, 1 / self._unit)
+            length = _ratio(energy, self._ranks.total(curvature))
+            native("step_along", len(x), *scales, x, r, direction, sums, image, length)
+            previous, (energy, squared) = energy, self._ranks.sum(sums).tolist()
             yield squared
-            direction *= _ratio(energy, previous)
-            direction += r
+            native("turn", len(x), r, direction, _ratio(energy, previous))
 
     def _bicgstab(self, x: np.ndarray, r: np.ndarray) -> Iterator[float]:
         """Yields ‖r‖² after each product."""
@@ -101,11 +107,15 @@ class FusedKrylov:
         return self._ranks.sum(np.array([a @ b for a, b in pairs], float)).tolist()
 
     def _apply(self, x: np.ndarray) -> np.ndarray:
+        return self.inverse_diagonal * self._product(x)
+
+    def _product(self, x: np.ndarray) -> np.ndarray:
+        """J times x, with anything in the Dirichlet rows, until the next call."""
         if self._ghosted is not None:
             self._ghosted.array[: len(x)] = x
             self._layout.exchange(self._ghosted.scatter_forward)
             x = self._ghosted.array
-        return self.inverse_diagonal * self._summed(self._matrix.times(x))
+        return self._summed(self._matrix.times(x))
 
     def _summed(self, local: np.ndarray) -> np.ndarray:
         if self._ghosted is None:

@@ -66,7 +66,8 @@ class KeptKsp(LinearSolver):
         self._may_keep = is_dear and traits.need is not Need.USERS_BITS
         digits = problem.tuning.selection.fresh_digits
         digit = (costs.iteration + iteration * max(per_digit * digits, 1)) / digits
-        return Price(costs.assembly + (0.0 if self._keeps() else set_up), digit, iteration)
+        set_up = 0.0 if self._keeps() else set_up
+        return Price(costs.assembly + set_up, digit, iteration, set_up if self._may_keep else 0.0)
 
     def _take_new_matrix(self) -> None:
         self._is_kept = self._is_set_up = self._keeps()

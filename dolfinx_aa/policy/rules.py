@@ -88,6 +88,12 @@ def checks_outweigh_assembly(tuning: Tuning, costs: UnitCosts, price: Price) -> 
     return checks > tuning.newton.usual_steps * costs.assembly
 
 
+def sub_iterations_outweigh_jacobians(tuning: Tuning, costs: UnitCosts, price: Price) -> bool:
+    """The same for a Krylov method of ours. Its rough solves and the checks add many residuals."""
+    added = tuning.selection.check_iterations * (price.digit + 2 * costs.iteration)
+    return added > tuning.newton.usual_steps * (price.set_up - price.lasting)
+
+
 def for_newton_alone(
     tuning: Selection, costs: UnitCosts, prices: Mapping[Key, Price], steps: int
 ) -> Key | None:

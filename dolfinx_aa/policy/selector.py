@@ -175,21 +175,23 @@ class Selector:
         """Whether new Jacobians gain ``reduction`` sooner than the one with this contraction."""
         prices = self._jacobian_prices()
         best = self.current if self.current in prices else self._cheapest(prices)
+        if self.is_bound_by_krylov(best):
+            return True
         if best is None or best.is_iterative:
             return False
-        if self.is_bound_by_users_krylov(best):
-            return True
         return rules.newton_finishes_sooner(
             self._tuning.selection, self._pricing.costs, prices[best], contraction, reduction
         )
 
-    def is_bound_by_users_krylov(self, solver: LinearSolver) -> bool:
-        """Whether this is the user's Krylov solver, and its iterations are most of the cost."""
-        if not (solver.is_users and self._users_iterate and solver in self._prices):
+    def is_bound_by_krylov(self, solver: LinearSolver | None) -> bool:
+        """Whether this one iterates, and at such a cost that to keep its Jacobian saves nothing."""
+        if solver is None or solver not in self._prices:
             return False
-        return rules.checks_outweigh_assembly(
-            self._tuning, self._pricing.costs, self._prices[solver]
-        )
+        costs, price = self._pricing.costs, self._prices[solver]
+        if solver.is_iterative:
+            return rules.sub_iterations_outweigh_jacobians(self._tuning, costs, price)
+        is_users = solver.is_users and self._users_iterate
+        return is_users and rules.checks_outweigh_assembly(self._tuning, costs, price)
 
     def iterations_worth_a_set_up(self) -> int:
         """Solves with the one in use, with a product each, that cost as much as a fresh one."""

@@ -79,7 +79,8 @@ class BlockJacobian(LinearSolver):
         update = (_ACTION if any(map(is_high, spaces)) else _ASSEMBLY) * costs.product
         if self.fills_matrix:
             update += costs.assembly
-        return Price(update + (0.0 if self._keeps() else set_up), digit, iteration)
+        set_up = 0.0 if self._keeps() else set_up
+        return Price(update + set_up, digit, iteration, set_up)
 
     def limit_iterations(self, most: int) -> None:
         self._limit = most

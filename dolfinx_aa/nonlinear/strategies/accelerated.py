@@ -1,6 +1,6 @@
 """Sub-iterations with the selector's P, whose root is then checked to be Newton's."""
 
-from dolfinx_aa.linear.base import Breakdown
+from dolfinx_aa.linear.base import Breakdown, LinearSolver
 from dolfinx_aa.nonlinear.checks import answer
 from dolfinx_aa.nonlinear.checks.root import Forecast
 from dolfinx_aa.nonlinear.checks.stopping import StoppingTest
@@ -38,9 +38,11 @@ class Accelerated(Strategy):
         if is_start and solver.is_jacobian and selector.set_up_at is state.start.newton_x:
             return state, Event.FRESH_JACOBIAN
         is_free_to_leave = is_start and self.memory.options.operator == "auto"
-        if is_free_to_leave and not state.is_smooth and selector.is_bound_by_users_krylov(solver):
+        if is_free_to_leave and not state.is_smooth and selector.is_bound_by_krylov(solver):
             return state, Event.STALLED  # only a good guess makes up for the checks
-        test = StoppingTest(self.context, state, solver, selector.inverse_norms, self._goal(state))
+        test = StoppingTest(
+            self.context, state, solver, selector.inverse_norms, self._goal(state, solver)
+        )
         self._iterations = SubIterations(self.context, test, selector.linear_tolerance)
         return state, None
 
@@ -64,23 +66,39 @@ class Accelerated(Strategy):
             return state, Event.STALE
         return state, Event.STALLED if event is Event.STALE else event
 
-    def _goal(self, state: State) -> float:
+    def _goal(self, state: State, solver: LinearSolver) -> float:
         """The error allowed in a field, over its change."""
         self._relaxed_goal = 0.0
         if self._is_linear and not self.plan.rate:
             return 0.0
         tuning, tolerances, trend = self.tuning, self.request.tolerances, self.memory.trend
         steps = state.newton.norms.iteration
-        is_sensitive = state.has_front or steps > 0 or trend.is_strongly_nonlinear
+        is_sensitive = self._is_sensitive(state, solver)
         accuracy = tolerances.accuracy(tuning.accuracy, state.first_norm, is_sensitive)
         # If one step of Newton's meets the atol, being as accurate as that step is enough.
         takes_one_step = trend.contraction * state.first_norm < tolerances.residual_atol
         relaxed = tuning.accuracy.margin**2 * trend.contraction
-        if self._may_relax and takes_one_step and not is_sensitive and relaxed > accuracy:
+        if (
+            self._may_relax
+            and takes_one_step
+            and not (is_sensitive or steps)
+            and relaxed > accuracy
+        ):
             self._relaxed_goal = relaxed
             return relaxed
         # After many steps the run may be near a blow-up, and a digit costs a fraction of a step.
-        return accuracy * 0.1 ** max(steps - tuning.newton.usual_steps, 0)
+        return accuracy * 0.1 ** (is_sensitive * max(steps - tuning.newton.usual_steps, 0))
+
+    def _is_sensitive(self, state: State, solver: LinearSolver) -> bool:
+        """Whether later steps may amplify an error, so that more digits are worth their cost."""
+        tuning, trend = self.tuning, self.memory.trend
+        has_stepped = state.newton.norms.iteration > 0
+        if state.has_front or not solver.is_iterative:
+            return state.has_front or has_stepped or trend.is_strongly_nonlinear
+        # They are dear under a Krylov method, and a script with a rough one does not have them.
+        is_slow = has_stepped and state.contractions[0] > tuning.newton.fast
+        has_digits = self.problem.callbacks.solves_within(tuning.krylov.sensitive)
+        return has_digits and (is_slow or trend.is_strongly_nonlinear)
 
     def _review(self) -> Event | None:
         """Whether to go on with this P."""

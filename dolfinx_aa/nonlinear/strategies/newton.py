@@ -4,7 +4,7 @@ from dolfinx_aa.linear.base import Breakdown
 from dolfinx_aa.nonlinear import newton_step
 from dolfinx_aa.nonlinear.checks import answer
 from dolfinx_aa.nonlinear.context import Context
-from dolfinx_aa.nonlinear.state import State
+from dolfinx_aa.nonlinear.state import NewtonIterate, State
 from dolfinx_aa.nonlinear.strategies.base import Outcome, Strategy
 from dolfinx_aa.result import Reason
 from dolfinx_aa.trace import Event, Phase
@@ -49,21 +49,33 @@ class Newton(Strategy):
             return self._end(state, trial.reason)
 
         contraction = before.contraction_to(trial.norm)
-        if not trial.is_exact and contraction < self.tuning.newton.fast:
+        following = trial.iterate_after(self.problem, before)
+        is_rough = not trial.is_exact and self._ends_rough_steps(following)
+        if is_rough:
             # The linear solve may have set this residual, so the path itself stays behind.
             self._steps.must_be_exact = True
             state = state._replace(
                 point=trial.point, norm=trial.norm, steps_tried=state.steps_tried + 1
             )
         else:
-            state, event = self._judge(state.along(trial.iterate_after(self.problem, before)))
+            state, event = self._judge(state.along(following))
             if event is not None:
                 return state, event
-        if not self._should_keep_jacobian(state, contraction, trial.is_exact):
+        if not self._should_keep_jacobian(state, contraction, is_rough):
             return state, None
         self._has_offered_candidate = state.candidate is not None
         point, norm = state.candidate or (state.point, state.norm)
         return state._replace(point=point, norm=norm, candidate=None), Event.CONTRACTING
+
+    def _ends_rough_steps(self, following: NewtonIterate) -> bool:
+        """Whether a step that was solved for to a few digits is the last of that kind."""
+        selector, tuning = self.memory.selector, self.tuning
+        if not following.contraction < tuning.newton.fast:
+            return False
+        if self.request.test is not None or not selector.is_bound_by_krylov(selector.current):
+            return True
+        is_newtons = tuning.accuracy.margin * following.contraction > tuning.krylov.tightest
+        return not is_newtons or self.request.tolerances.verdict(following.norms) is not None
 
     def _search(self, state: State, trial: newton_step.Trial) -> newton_step.Trial:
         trial = newton_step.search(self.context, state.newton, trial)
@@ -120,7 +132,7 @@ class Newton(Strategy):
             return self._end(state, Reason.CONVERGED_RESIDUAL)
         return state._replace(reason=Reason.STAGNATED), Event.GAVE_UP
 
-    def _should_keep_jacobian(self, state: State, contraction: float, is_exact: bool) -> bool:
+    def _should_keep_jacobian(self, state: State, contraction: float, is_rough: bool) -> bool:
         """Whether sub-iterations with the last Jacobian should finish the solve."""
         request, memory = self.request, self.memory
         if Phase.ACCELERATED not in self.plan.phases:
@@ -129,7 +141,7 @@ class Newton(Strategy):
             return False
         if memory.trend.is_delayed and state.newton.norms.iteration <= 1:
             return False
-        if state.candidate is not None or not is_exact or request.damping != 1:
+        if state.candidate is not None or is_rough or request.damping != 1:
             return True
         if memory.options.operator == "jacobian":  # the user has asked for a kept one
             return True

@@ -14,7 +14,7 @@ class Refine(Strategy):
     def enter(self, state: State) -> Outcome:
         selector = self.memory.selector
         self._solver = selector.current or selector.fixed
-        if self._solver and selector.is_bound_by_users_krylov(self._solver):
+        if self._solver is selector.users and selector.is_bound_by_krylov(self._solver):
             visible = answer.first_free_norm(self.problem, state) / self.tuning.accuracy.hidden
             first = min(state.first_norm, visible)
             if state.norm <= self.request.tolerances.on_residual(first):
