@@ -130,6 +130,14 @@ def large():
 
 
 @pytest.fixture
+def dear_jacobians(monkeypatch):
+    """Our Krylov solvers keep a Jacobian for sub-iterations, however poor the first guess."""
+    from dolfinx_aa.policy import rules
+
+    monkeypatch.setattr(rules, "sub_iterations_outweigh_jacobians", lambda *_: False)
+
+
+@pytest.fixture
 def retune(monkeypatch):
     """Call it with the thresholds that solvers built afterwards are to have changed."""
     from dolfinx_aa import tuning

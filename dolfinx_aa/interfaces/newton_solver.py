@@ -51,7 +51,7 @@ class AndersonImplicitizedSolver:
     def __init__(self, comm: MPI.Intracomm, problem: Any, **options: Any) -> None:
         self._request: Request | None = None
         self._solver = NonlinearSolver()
-        self._solver.late_jacobian.is_held = False
+        self._solver.late_jacobian.is_scripts_own = False
         self._created: list[Any] = []
         if not isinstance(comm, MPI.Comm):
             raise TypeError(f"comm must be an MPI communicator such as mesh.comm, not {comm!r}.")
@@ -154,9 +154,7 @@ class AndersonImplicitizedSolver:
     @property
     def A(self) -> Any:
         """The Jacobian matrix. After a solve it holds the Jacobian at the answer."""
-        matrix = self._watched_matrix()
-        self._solver.late_jacobian.hand_out()
-        return matrix
+        return self._solver.late_jacobian.hand_out(self._watched_matrix())
 
     @property
     def b(self) -> Any:
@@ -173,7 +171,7 @@ class AndersonImplicitizedSolver:
     def setJ(self, J: Callable, Jmat: Any) -> None:
         """Have ``J(x, Jmat)`` assemble the Jacobian."""
         self._hooks.jacobian, self._hooks.matrix = J, Jmat
-        self._solver.late_jacobian.is_held = True
+        self._solver.late_jacobian.is_scripts_own = True
         self._solver.destroy()
 
     def setP(self, P: Callable, Pmat: Any) -> None:

@@ -68,7 +68,7 @@ class NonlinearProblem(StockProblem):
                 self._snes.setAttr(DERIVED_JACOBIAN, self.J)
             self._check_forms(u)
             self._take_over()
-        context._solver.late_jacobian.is_held = False
+        context._solver.late_jacobian.is_scripts_own = False
 
     @property
     def result(self) -> Result | None:
@@ -78,15 +78,12 @@ class NonlinearProblem(StockProblem):
     @property
     def A(self) -> Any:
         """The Jacobian matrix. After a solve it holds the Jacobian at the answer."""
-        self._hand_out()
-        return self._A
+        return self._hand_out(self._A)
 
     @property
     def P_mat(self) -> Any:
         """The preconditioner's matrix, if there is one. After a solve it is at the answer."""
-        if self._P_mat is not None:
-            self._hand_out()
-        return self._P_mat
+        return None if self._P_mat is None else self._hand_out(self._P_mat)
 
     def solve(self) -> Any:
         """Solve into ``u`` and return it.
@@ -134,10 +131,10 @@ class NonlinearProblem(StockProblem):
         functions = adjoint.as_functions(values, unknowns)
         return functions if is_blocked else functions[0]
 
-    def _hand_out(self) -> None:
+    def _hand_out(self, matrix: Any) -> Any:
         """A subclass may have skipped the constructor, as dolfinx_mpc's does."""
-        if (context := getattr(self, "_context", None)) is not None:
-            context._solver.late_jacobian.hand_out()
+        context = getattr(self, "_context", None)
+        return matrix if context is None else context._solver.late_jacobian.hand_out(matrix)
 
     def _hand_over(self, why: str) -> None:
         try:

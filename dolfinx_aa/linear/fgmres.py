@@ -10,7 +10,7 @@ from dolfinx_aa.linear.earlier import EarlierSolutions, Map
 from dolfinx_aa.linear.petsc import KspSolve
 from dolfinx_aa.problem.problem import Problem
 
-_RESTART, _REMEMBERED, _LOOSEST = 60, 20, 0.5
+_RESTART, _LOOSEST = 60, 0.5
 
 
 class _Shell:
@@ -35,11 +35,11 @@ class Fgmres:
 
     Attributes:
         ksp: Tells of the last solve.
-        earlier: Gives each solve its first guess.
+        earlier: Gives each solve its first guess, from so many ``remembered`` solutions.
     """
 
-    def __init__(self, comm: Any, size: int) -> None:
-        self.earlier = EarlierSolutions(_REMEMBERED, size)
+    def __init__(self, comm: Any, size: int, remembered: int) -> None:
+        self.earlier = EarlierSolutions(remembered, size)
         self._shells = operator, preconditioner = _Shell(), _Shell()
         matrix = PETSc.Mat().createPython([(size, None)] * 2, operator, comm=comm)
         self.ksp = PETSc.KSP().create(comm)

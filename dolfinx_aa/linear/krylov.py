@@ -24,9 +24,10 @@ _BOOMERAMG |= {"no_CF": True, "agg_nl": 1}
 
 
 class PetscKrylov(KeptKsp):
-    """CG or BiCGStab on a KSP of our own. Each subclass names a preconditioner for it."""
+    """A KSP of our own. Each subclass names a preconditioner for it."""
 
     is_iterative = True
+    _unsymmetric = "gmres"  # it takes a third fewer cycles of multigrid than BiCGStab
     _own: Any = None
     _limit: int
     _has_worked = False
@@ -69,7 +70,7 @@ class PetscKrylov(KeptKsp):
             if self._own.getPC().getType() == "fieldsplit":
                 set_field_splits(self._own.getPC(), matrix, problem.layout.splits())
         self._own.setOperators(matrix)
-        self._own.setType("cg" if is_symmetric(problem, matrix) else "bcgs")
+        self._own.setType("cg" if is_symmetric(problem, matrix) else self._unsymmetric)
         self._take_new_matrix()
 
     def solve(
@@ -101,6 +102,7 @@ class IncompleteJacobian(PetscKrylov):
     """ILU(0) on each rank. It copes with coupled fields and with convection."""
 
     name = "incomplete jacobian"
+    _unsymmetric = "bcgs"  # its many iterations would need a long basis
 
     def _expected(self, problem: Problem, costs: UnitCosts, traits: Traits) -> Quote | None:
         if needs_coarse_levels(problem, costs, traits):

@@ -54,10 +54,12 @@ class NullVector:
 def _null_vector(problem: Problem, solve: Callable[[np.ndarray], np.ndarray]) -> np.ndarray | None:
     """By one step of inverse iteration: the x for which J·x is nothing beside its terms."""
     ranks, signs = problem.ranks, problem.random_signs()
-    x = solve(signs)
+    # The offset gives each a share of a constant, which random numbers may lack by chance.
+    first, second = (problem.constraints.fill(problem.random(seed) + 0.5) for seed in (0, 1))
+    x = solve(first)
     terms = ranks.norm(times(problem.callbacks.matrix, signs * x, False))
-    if not ranks.norm(signs) < _CANCELLATION * problem.layout.eps * terms < np.inf:
+    if not ranks.norm(first) < _CANCELLATION * problem.layout.eps * terms < np.inf:
         return None
-    x, other = x / ranks.norm(x), solve(problem.constraints.fill(problem.random(seed=1)))
+    x, other = x / ranks.norm(x), solve(second)
     is_alone = ranks.norm(other - ranks.dot(x, other) * x) < _PARALLEL * ranks.norm(other)
     return x if is_alone else None

@@ -1,5 +1,6 @@
 """Gives the script's matrix the Jacobian at the answer, but only if the script comes to use it."""
 
+import copy
 import warnings
 import weakref
 from collections.abc import Callable, Iterator
@@ -42,11 +43,12 @@ class LateJacobian:
     """Newton leaves a Jacobian behind. Where sub-iterations have not, its assembly is owed.
 
     Attributes:
-        is_held: Whether the script may have the matrix itself, and not only the SNES or the KSP.
+        is_scripts_own: Whether the script may have the matrix other than through `hand_out`.
     """
 
     def __init__(self) -> None:
-        self.is_held = True
+        self.is_scripts_own = True
+        self._handed_out: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
         self._end: _End | None = None
         self._reach = Reach([])
         self._solves = 0
@@ -74,7 +76,7 @@ class LateJacobian:
             return
         # What passes the trap by must at least find a pattern.
         is_empty = callbacks.matrix and not callbacks.matrix.isAssembled()
-        needs_pattern = is_empty and problem.ranks.any(self.is_held)
+        needs_pattern = is_empty and problem.ranks.any(self.is_scripts_own or self._handed_out)
         if self._is_eager or needs_pattern or not mat_trap.is_available():
             self._assemble()
             return
@@ -88,11 +90,18 @@ class LateJacobian:
             this = weakref.proxy(self)
             self._trap = mat_trap.MatTrap(matrices, lambda: this._pay_together())
 
-    def hand_out(self) -> None:
-        """The script asks for a matrix. One rank may do that alone, and only want its size."""
-        self.is_held = True
+    def hand_out(self, matrix: Any) -> Any:
+        """The script asks for a matrix. One rank may do that alone, and only want its size.
+
+        It gets a reference of its own, which shows whether it keeps the matrix.
+        """
         if self._is_owed and self._rendezvous and self._rendezvous.meet(PATIENCE / 10):
             self.pay()
+        if not matrix:
+            return matrix
+        reference = self._handed_out.get(matrix.handle) or copy.copy(matrix)
+        self._handed_out[matrix.handle] = reference
+        return reference
 
     def pay(self) -> None:
         """Assemble now, if that is owed. On several ranks, all must ask."""

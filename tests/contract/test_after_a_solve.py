@@ -149,7 +149,7 @@ def test_a_constant_that_cannot_be_put_back_gets_one_warning():
 
 
 @each_script
-def test_a_script_that_never_looks_pays_for_no_assembly(way, monkeypatch):
+def test_a_script_that_never_looks_pays_for_no_assembly(way, monkeypatch, dear_jacobians):
     assert mat_trap.is_available()
     sprung = []
     monkeypatch.setattr(mat_trap.MatTrap, "spring", lambda trap: sprung.append(trap))

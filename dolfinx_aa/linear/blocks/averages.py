@@ -21,7 +21,7 @@ class Averages:
         self._spans = [slice(row, row + length) for row, length in spans.items()]
         roots = np.sqrt(rule / rule.sum())[:, None]
         tables = {table.tobytes(): roots * table for t in terms for table in (t.test, t.trial)}
-        modes = _nested_modes(list(tables.values()))
+        modes = _modes(list(tables.values()))
         self._tiles = {key: _tiles(modes.T @ table) for key, table in tables.items()}
 
     def __call__(self, factors: np.ndarray) -> np.ndarray:
@@ -39,19 +39,25 @@ class Averages:
                 )
 
 
-def _nested_modes(tables: list[np.ndarray]) -> np.ndarray:
-    """Orthonormal columns that span the tables, with those of the lowest rank in the first few."""
-    modes = np.zeros((len(tables[0]), 0))
-    for table in sorted(tables, key=lambda each: _span(each, np.abs(each).max()).shape[1]):
-        modes = np.hstack([modes, _span(table - modes @ (modes.T @ table), np.abs(table).max())])
-    return modes
+def _modes(tables: list[np.ndarray]) -> np.ndarray:
+    """Orthonormal columns that span the tables, padded so that each tile serves the same ones.
+
+    They are eigenvectors of a sum of the tables' projectors, whose eigenvalues tell which.
+    """
+    spans = [_span(table) for table in tables]
+    marks, vectors = np.linalg.eigh(
+        sum((k + 1) ** 0.5 * span @ span.T for k, span in enumerate(spans))
+    )
+    marks = marks.round(6)
+    kinds = [vectors[:, marks == mark] for mark in sorted(set(marks[marks > 0]))]
+    return np.hstack([np.pad(kind, ((0, 0), (0, -kind.shape[1] % TILE))) for kind in kinds])
 
 
-def _span(table: np.ndarray, size: float) -> np.ndarray:
+def _span(table: np.ndarray) -> np.ndarray:
     left, sizes, _ = np.linalg.svd(table, full_matrices=False)
-    return left[:, sizes > RANK_TOLERANCE * size]
+    return left[:, sizes > RANK_TOLERANCE * sizes[0]]
 
 
 def _tiles(table: np.ndarray) -> np.ndarray:
-    table = np.where(np.abs(table) > RANK_TOLERANCE * np.abs(table).max(initial=0.0), table, 0.0)
-    return np.pad(table, ((0, -len(table) % TILE), (0, 0))).reshape(-1, TILE, table.shape[1])
+    table = np.where(np.abs(table) > RANK_TOLERANCE * np.abs(table).max(), table, 0.0)
+    return table.reshape(-1, TILE, table.shape[1])

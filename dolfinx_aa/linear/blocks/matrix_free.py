@@ -23,7 +23,7 @@ from dolfinx_aa.linear.blocks.cell_matrix import ByComponent, CellMatrix, CellTe
 from dolfinx_aa.linear.blocks.subspaces import Ghosted, Subspace
 from dolfinx_aa.problem.linearisation import Linearisation
 
-_WORTH_AVERAGING = 0.7  # of an action's width
+_WORTH_AVERAGING = 0.8  # of an action's width
 
 
 class _Pass(NamedTuple):

@@ -25,6 +25,8 @@ from dolfinx_aa.problem.problem import Problem
 # In products with the assembled matrix: the set-up and one iteration. Then iterations for a digit.
 _ONE_FIELD, _SEVERAL_FIELDS = Quote(40, 2.5, 3), Quote(60, 3, 5)
 _ACTION, _ASSEMBLY = 15, 100  # for a new Jacobian, if its largest block is an action or a matrix
+# Earlier solutions. Each costs a product for every Jacobian, which at degree one is half a cycle.
+_REMEMBERED = {False: 5, True: 20}
 _ACCURACY = 1e-7  # of an action in single precision
 
 
@@ -149,7 +151,9 @@ class BlockJacobian(LinearSolver):
             except Unsupported as refusal:
                 self._awaits_kernels = isinstance(refusal, Deferred)
         self._entries = np.concatenate([space.nodes.entries for space in spaces])
-        return blocks, BlockPreconditioner(blocks), Fgmres(problem.ranks.comm, len(self._entries))
+        remembered = _REMEMBERED[any(map(is_high, spaces))]
+        fgmres = Fgmres(problem.ranks.comm, len(self._entries), remembered)
+        return blocks, BlockPreconditioner(blocks), fgmres
 
     def _solve(
         self, problem: Problem, rhs: np.ndarray, rtol: float, limit: int, transpose: bool

@@ -70,7 +70,7 @@ def blocked_species():
 @needs_snes_problem
 @pytest.mark.parametrize("kind", [None, "mpi", "nest"])
 @pytest.mark.parametrize("build", [blocked_flow, blocked_species])
-def test_blocked_and_nest_forms(build, kind, large):
+def test_blocked_and_nest_forms(build, kind, large, dear_jacobians):
     result = both(build, kind=kind).result
     assert result.evaluator == ("fused" if PETSc.ScalarType == np.float64 else "stock")
     assert "newton" not in result.operators

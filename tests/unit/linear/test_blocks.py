@@ -1,18 +1,24 @@
 """The blocks against DOLFINx's matrix, and solves under them against Newton."""
 
 from functools import partial
+from unittest.mock import patch
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from ufl import grad, inner
 
 from dolfinx_aa.codegen import action
 from dolfinx_aa.collective import Collective
+from dolfinx_aa.linear.blocks import matrix_free
 from dolfinx_aa.linear.blocks.assembled import AssembledBlocks
 from dolfinx_aa.linear.blocks.matrix_free import MatrixFreeBlocks
 from dolfinx_aa.linear.blocks.subspaces import subspaces_of
 from dolfinx_aa.linear.earlier import EarlierSolutions
+from dolfinx_aa.policy import rules
 from dolfinx_aa.problem.callbacks import times
 from dolfinx_aa.problem.problem import Problem
 from support import problems
@@ -30,6 +36,7 @@ from support.large import COMM, newtons_counts, solid, stabilised_flow, taking_t
 
 pytestmark = pytest.mark.real
 BLOCK = "block jacobian"
+ASSEMBLE = Problem.assemble_jacobian
 
 
 @pytest.fixture
@@ -54,13 +61,13 @@ def test_the_blocks_are_those_of_the_matrix(build, kind):
     solver = solver_for(problem := build())
     march(problem, partial(solver.solve, problem.u))
     with solver._solver.late_jacobian.at_the_end() as jacobian:
-        inner = jacobian.problem
-        spaces = subspaces_of(inner.layout)
-        forms = [inner.callbacks.forms.jacobian] if kind is MatrixFreeBlocks else []
+        own = jacobian.problem
+        spaces = subspaces_of(own.layout)
+        forms = [own.callbacks.forms.jacobian] if kind is MatrixFreeBlocks else []
         (blocks := kind(spaces, *forms)).update(jacobian, with_coarse=True)
         for j, trial in enumerate(spaces):
-            x = np.zeros(inner.layout.size)
-            x[trial.nodes.entries] = part = blocks.free[j] * inner.random()[trial.nodes.entries]
+            x = np.zeros(own.layout.size)
+            x[trial.nodes.entries] = part = blocks.free[j] * own.random()[trial.nodes.entries]
             for transpose in (False, True):
                 image = jacobian.apply(x, transpose)
                 for i, test in enumerate(spaces):
@@ -91,12 +98,25 @@ def assert_is_galerkin(jacobian, space, prolongation, coarse):
 
 @pytest.mark.parametrize("run", WAYS_IN)
 @pytest.mark.parametrize("build", [problems.taylor_hood, solid, stabilised_flow])
-def test_newtons_answer_and_count(build, run, by_blocks):
+@pytest.mark.parametrize("prefers_newton", [False, True])
+def test_newtons_answer_and_count(prefers_newton, build, run, by_blocks, monkeypatch):
+    monkeypatch.setattr(rules, "sub_iterations_outweigh_jacobians", lambda *_: prefers_newton)
     results = run(problem := build())
     assert {name for result in results for name in result.operators} <= {BLOCK, "newton"}
     assert_same_answer(problem.u, reference(build))
     counts = [result.newton_iterations for result in results]
     assert run is not by_solver or np.abs(np.subtract(counts, newtons_counts(build))).max() <= 1
+
+
+def test_cheap_jacobians_take_the_place_of_sub_iterations(by_blocks, monkeypatch):
+    work = []
+    for prefers_newton in (False, True):
+        monkeypatch.setattr(
+            rules, "sub_iterations_outweigh_jacobians", lambda *_, a=prefers_newton: a
+        )
+        first = by_solver(solid())[0]
+        work.append((first.residual_evaluations, first.jacobian_assemblies))
+    assert work[1][0] < work[0][0] and work[1][1] > work[0][1]
 
 
 @pytest.mark.parametrize("build", [problems.taylor_hood, solid])
@@ -114,7 +134,7 @@ def test_blocked_and_nested_forms(kind, fused, by_blocks):
         F, u, _, given = problems.blocked_flow()
         nonlinear = snes_problem_for(problems.Problem(F, u, **given), kind=kind, **options)
         nonlinear.solve()
-        answers.append((nonlinear.result.operator, u))
+        answers.append((nonlinear.result.operators[0], u))
     assert answers[0][0] == BLOCK
     for found, expected in zip(answers[0][1], answers[1][1], strict=True):
         assert_same_answer(found, expected)
@@ -124,6 +144,43 @@ def test_blocked_and_nested_forms(kind, fused, by_blocks):
 def test_the_matrix_is_never_filled(run, by_blocks, monkeypatch):
     monkeypatch.delattr(Problem, "assemble_jacobian")
     assert run(problems.taylor_hood())[0].jacobian_assemblies
+
+
+@needs_snes_problem
+@pytest.mark.parametrize("keeps", [False, True])
+def test_only_a_matrix_that_the_script_keeps_gets_its_pattern(keeps, by_blocks):
+    (problem := solid()).before_step(0)
+    nonlinear = snes_problem_for(problem)
+    held = [nonlinear.A]
+    assert nonlinear.A is held[0]
+    del held[keeps:]
+    with patch.object(Problem, "assemble_jacobian", autospec=True, side_effect=ASSEMBLE) as calls:
+        nonlinear.solve()
+        assert calls.called == keeps
+        assert nonlinear.A.norm() > 0
+
+
+@pytest.mark.parametrize("kind", ["tetrahedron", "hexahedron"])
+def test_the_mean_tangent_is_exact_where_the_tangent_is_constant(kind, monkeypatch):
+    monkeypatch.setattr(matrix_free, "_WORTH_AVERAGING", np.inf)
+    domain = mesh.create_unit_cube(COMM, 2, 2, 1, getattr(mesh.CellType, kind))
+    V = fem.functionspace(domain, ("P", 2))
+    u, v, wind = fem.Function(V), ufl.TestFunction(V), ufl.as_vector((1, 2, 3))
+    F = (1 + u**2) * inner(grad(u), grad(v)) + (u**3 + inner(wind, grad(u)) - 8) * v
+    u.x.array[:] = 1.0
+    solver = solver_for(problems.Problem(F * ufl.dx(degree=5), u))
+    solver.solve(u)  # to a constant
+    with solver._solver.late_jacobian.at_the_end() as jacobian:
+        problem = jacobian.problem
+        spaces = subspaces_of(problem.layout)
+        blocks = MatrixFreeBlocks(spaces, problem.callbacks.forms.jacobian)
+        blocks.update(jacobian, with_coarse=False)
+        x, entries = problem.random(), spaces[0].nodes.entries
+        assert COMM.allreduce(sum(len(each.averaged) for each in blocks._passes))
+        for transpose in (False, True):
+            found = blocks.roughly_times(0, x[entries], transpose)
+            assert_close(found, jacobian.apply(x, transpose)[entries], 1e-6)
+        blocks.destroy()
 
 
 @pytest.mark.parametrize("build", [problems.taylor_hood, solid])

@@ -135,7 +135,7 @@ def test_no_time_derivative_goes_straight_to_a_jacobian(build, fused):
     assert "jacobian" in by_solver(build(), fused=fused)[0].operators[0]
 
 
-def test_moves_up_and_down_again(large):
+def test_moves_up_and_down_again(large, dear_jacobians):
     problem = problems.diffusion(n=24)
     problem.steps = 12
     problem.before_step = lambda step: setattr(problem.dt, "value", 0.02 if 3 <= step < 6 else 1e-5)
