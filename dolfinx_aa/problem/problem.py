@@ -107,12 +107,15 @@ class Problem:
         return point._replace(residual=residual + lifting)
 
     def as_newton_sees(self, x: np.ndarray, stock: bool = False) -> Iterate:
-        """Any x as an iterate. Only the stock assembler can lift exactly."""
-        if self.constraints.values is not None and not stock:
-            stock = self.ranks.any(self.constraints.are_missed_by(x))
-            if not stock:
-                return Iterate(x, self._residual(x))
-        return self.constraints.impose(self.ranks, x, self._residual(x, stock))
+        """Any x as an iterate, lifted exactly."""
+        evaluator, constraints = self.evaluator, self.constraints
+        if stock or not isinstance(evaluator, FormResidual):
+            return constraints.impose(self.ranks, x, self._residual(x, stock))
+        if not self.ranks.any(constraints.are_missed_by(x)):
+            return Iterate(x, self._residual(x))
+        if self._is_stock or not evaluator.can_lift:
+            return constraints.impose(self.ranks, x, self._residual(x, stock=True))
+        return constraints.impose(self.ranks, x, self._residual(x) + evaluator.lift())
 
     def checked(self, point: Iterate) -> tuple[Iterate, float]:
         """The point and ‖F‖ as Newton sees it. The stock assembler has the last word on a NaN."""

@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,10 +16,11 @@ from dolfinx_aa.problem.callbacks import StockForms
 from dolfinx_aa.problem.constraints import NO_CONSTRAINTS, Constraints
 from dolfinx_aa.problem.interception import Interception
 from dolfinx_aa.problem.layout import Layout
+from dolfinx_aa.problem.lifting import Lifting
 
 
 class FormResidual:
-    """F from the compiled forms, for an x that meets the Dirichlet data. Nothing is lifted.
+    """F from the compiled forms, for an x that meets the Dirichlet data. `lift` adds the rest.
 
     Attributes:
         jacobian: Assembles the Jacobian of the same forms, if it is the stock one.
@@ -62,6 +64,18 @@ class FormResidual:
         residual[self._rows] = 0
         return residual
 
+    @property
+    def can_lift(self) -> bool:
+        """Whether `lift` works, and saves anything. Collective."""
+        return self.name != "stock" and self._lifting is not None
+
+    def lift(self) -> np.ndarray:
+        """What DOLFINx adds to the last residual, where its x has missed the data. Collective."""
+        assert self._lifting is not None
+        arrays = zip(self.layout.functions, self._values, self._local_rows, strict=True)
+        misses = [rows[u.x.array[rows] != values[rows]] for u, values, rows in arrays]
+        return self._lifting(self._bcs_by_unknown, misses)
+
     def diagonal(self, x: np.ndarray) -> np.ndarray | None:
         """The Jacobian's diagonal at x, if there are fused kernels for it. Collective."""
         layout = self.layout
@@ -90,6 +104,12 @@ class FormResidual:
         values = self._values[0] if len(self._values) == 1 else self.layout.owned(self._values)
         return Constraints(self._rows, values[self._rows])
 
+    @cached_property
+    def _lifting(self) -> Lifting | None:
+        with suppress(Unsupported):
+            return Lifting(self.layout, self._forms.jacobian) if self._forms.jacobian else None
+        return None
+
     def _find_constrained(self, bcs: list[Any]) -> None:
         self._bcs, self._bcs_by_unknown, masks = list(bcs), [], []
         self._values = [np.empty_like(u.x.array) for u in self.layout.functions]
@@ -103,6 +123,7 @@ class FormResidual:
                 mask[bc.dof_indices()[0]] = True
             self._bcs_by_unknown.append(own)
             masks.append(mask)
+        self._local_rows = list(map(np.flatnonzero, masks))
         self._rows = np.flatnonzero(self.layout.owned(masks))
         self._none = Constraints(self._rows, self._values[0][:0])
 
