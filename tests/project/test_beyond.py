@@ -5,6 +5,9 @@ import re
 import pandas as pd
 import pytest
 
+from benchmarks.cases import Setup
+from benchmarks.cases.loops import LOOPS
+from benchmarks.methods.staggered import run_loop
 from support.commands import last_number, python
 
 
@@ -15,6 +18,17 @@ def test_the_fracture_example_finds_the_plain_loops_crack_in_fewer_sweeps():
     assert ours <= 0.6 * plain
     assert last_number(runs[1]) == pytest.approx(last_number(runs[0]), rel=1e-3)
     assert last_number(runs[1]) > 1  # it has crossed the plate
+
+
+@pytest.mark.filterwarnings("ignore:dolfinx_aa leaves this iteration")
+def test_a_crack_that_runs_at_an_even_pace_is_not_thrown_off_its_path():
+    """Its residual falls so slowly that plain Anderson acceleration leaps ahead of the tip."""
+    plain, ours = (
+        run_loop(LOOPS["fracture-at1"](Setup("full", None, 44, 15)), accelerates, is_stock=False)
+        for accelerates in (False, True)
+    )
+    assert abs(ours.values - plain.values).max() < 1e-3
+    assert sum(ours.sweeps) < sum(plain.sweeps) / 2
 
 
 def test_the_arch_snaps_through():

@@ -149,3 +149,17 @@ def test_a_step_keeps_none_of_the_callers_arrays():
     for bad, message in [(x, "same memory"), (x[0], "shape"), (x * np.nan, "NaN")]:
         with pytest.raises(ValueError, match=message):
             anderson.step(x, bad)
+
+
+def test_a_leap_that_raises_the_residual_is_undone_and_the_next_is_shorter():
+    """The steps shrink as if towards 100, but beyond 1.5 the map is far steeper."""
+
+    def g(x):
+        seen.append(x[0])
+        return x + 0.01 * (100 - x) / 100 - 0.5 * np.maximum(x - 1.5, 0)
+
+    seen = []
+    found = fixed_point(g, np.zeros(1), bounds=(None, None))
+    assert seen[:4] == pytest.approx([0, 0.01, 100, 0.02], rel=1e-3)
+    assert max(seen[4:]) < 51
+    assert found.x == pytest.approx(0.76 / 0.5001) and found.iterations < 150 / 2
