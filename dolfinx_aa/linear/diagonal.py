@@ -11,6 +11,7 @@ from dolfinx_aa.problem.linearisation import Linearisation
 from dolfinx_aa.problem.problem import Problem
 
 _DAMPING = 0.6  # the eigenvalues of D⁻¹J reach 2 to 4.4 for common elements; this centres them
+_NO_RESPONSE = 1e-250  # a median of zeros is not quite zero
 
 
 class Diagonal(LinearSolver):
@@ -71,5 +72,7 @@ class Diagonal(LinearSolver):
         sizes, phases = mass_factors(problem, point, lumps)
         mass = problem.constraints.fill(np.nan_to_num(sizes) * lumps.diagonal)
         totals = problem.ranks.sum(layout.local_sums(mass))
+        if totals.min() < _NO_RESPONSE:  # a constraint, so no diagonal can serve
+            return 0 * mass, phases * totals
         stretch = np.nan_to_num(jacobian_traces(problem, point) / totals)
         return mass * stretch[layout.labels], phases * totals

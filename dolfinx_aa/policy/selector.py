@@ -114,7 +114,9 @@ class Selector:
         problem = jacobian.problem
         self.current = self._factor = None
         with problem.timing_operator():
-            for each in () if for_newton else filter(self._is_offered, self._candidates):
+            # A saddle point stays one for the rest of a solve, and a survey costs residuals.
+            is_known = for_newton or (self._traits.is_saddle_point and self.set_up_at is not None)
+            for each in () if is_known else filter(self._is_offered, self._candidates):
                 self._traits = each.survey(jacobian, self._traits)
             while self.current is None:
                 self._try(self.fixed or self._choose(problem, for_newton), jacobian)
