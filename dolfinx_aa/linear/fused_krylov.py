@@ -70,11 +70,8 @@ class FusedKrylov:
     def _conjugate_gradients(self, x: np.ndarray, r: np.ndarray) -> Iterator[float]:
         """In the inner product of D. Yields ‖r‖² after each product."""
         direction, (energy,) = r.copy(), self._dots((r, self._weights * r))
-        native, sums, scales = (
-            self._matrix.native,
-            np.zeros(2),
-            (self.inverse_diagonal, self._weights),
-        )
+        native, sums = self._matrix.native, np.zeros(2)
+        scales = self.inverse_diagonal, self._weights
         while True:
             image = self._product(direction)
             curvature = native("scaled_dot", len(x), direction, image, 1 / self._unit)

@@ -88,10 +88,12 @@ class Guarded:
 
     def _has_misled(self, square: float) -> bool:
         """Whether the last accelerated step must be undone. The trust region follows suit."""
-        if not self._falls_wanted:
+        if self._has_run_away:
+            self._longest_leap = math.inf
+        elif not self._falls_wanted:
             self._longest_leap *= _WIDENING
         elif square > _SPIKE**2 * self._last_square:
-            self._longest_leap = self._leap / _SPIKE
+            self._longest_leap = max(self._leap / _SPIKE, 1.0)  # enough to damp any oscillation
             return True
         return False
 

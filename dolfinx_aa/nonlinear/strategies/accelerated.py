@@ -40,9 +40,8 @@ class Accelerated(Strategy):
         is_free_to_leave = is_start and self.memory.options.operator == "auto"
         if is_free_to_leave and not state.is_smooth and selector.is_bound_by_krylov(solver):
             return state, Event.STALLED  # only a good guess makes up for the checks
-        test = StoppingTest(
-            self.context, state, solver, selector.inverse_norms, self._goal(state, solver)
-        )
+        goal = self._goal(state, solver)
+        test = StoppingTest(self.context, state, solver, selector.inverse_norms, goal)
         self._iterations = SubIterations(self.context, test, selector.linear_tolerance)
         return state, None
 
@@ -78,16 +77,13 @@ class Accelerated(Strategy):
         # If one step of Newton's meets the atol, being as accurate as that step is enough.
         takes_one_step = trend.contraction * state.first_norm < tolerances.residual_atol
         relaxed = tuning.accuracy.margin**2 * trend.contraction
-        if (
-            self._may_relax
-            and takes_one_step
-            and not (is_sensitive or steps)
-            and relaxed > accuracy
-        ):
+        may_relax = self._may_relax and not (is_sensitive or steps)
+        if may_relax and takes_one_step and relaxed > accuracy:
             self._relaxed_goal = relaxed
             return relaxed
         # After many steps the run may be near a blow-up, and a digit costs a fraction of a step.
-        return accuracy * 0.1 ** (is_sensitive * max(steps - tuning.newton.usual_steps, 0))
+        more_digits = max(steps - tuning.newton.usual_steps, 0) if is_sensitive else 0
+        return accuracy * 0.1**more_digits
 
     def _is_sensitive(self, state: State, solver: LinearSolver) -> bool:
         """Whether later steps may amplify an error, so that more digits are worth their cost."""

@@ -48,7 +48,6 @@ class Newton(Strategy):
             state = state.at_newton()._replace(steps_tried=state.steps_tried + 1)
             return self._end(state, trial.reason)
 
-        contraction = before.contraction_to(trial.norm)
         following = trial.iterate_after(self.problem, before)
         is_rough = not trial.is_exact and self._ends_rough_steps(following)
         if is_rough:
@@ -61,7 +60,7 @@ class Newton(Strategy):
             state, event = self._judge(state.along(following))
             if event is not None:
                 return state, event
-        if not self._should_keep_jacobian(state, contraction, is_rough):
+        if not self._should_keep_jacobian(state, following.contraction, is_rough):
             return state, None
         self._has_offered_candidate = state.candidate is not None
         point, norm = state.candidate or (state.point, state.norm)
