@@ -10,6 +10,8 @@ from petsc4py import PETSc
 
 from dolfinx_aa.libpetsc import Handle, bound, call, get
 
+_REWINDS = "dolfinx_aa_rewinds"
+
 
 def is_handled(matrix: Any) -> bool:
     """Whether a matrix keeps doubles in plain AIJ arrays, with 32-bit indices."""
@@ -23,9 +25,15 @@ def identity(matrix: Any) -> tuple[int, int]:
     return number, get("MatGetNonzeroState", matrix, ctypes.c_int64)[0]
 
 
-def version(matrix: Any) -> tuple[int, int]:
+def version(matrix: Any) -> tuple[int, ...]:
     """Numbers that change with the object, and with any of its entries."""
-    return matrix.id, matrix.stateGet()
+    return matrix.id, matrix.stateGet(), matrix.getAttr(_REWINDS) or 0
+
+
+def rewind(matrix: Any, state: int) -> None:
+    """Hide changes from PETSc, which will count the same states again, but not from `version`."""
+    matrix.setAttr(_REWINDS, (matrix.getAttr(_REWINDS) or 0) + 1)
+    matrix.stateSet(state)
 
 
 def halves(matrix: Any) -> list[tuple[Handle, np.ndarray]]:

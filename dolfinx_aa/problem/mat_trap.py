@@ -18,6 +18,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_aa import libpetsc
+from dolfinx_aa.codegen import aij
 
 _MATOP_SETUP, _MATOP_GET_DIAGONAL_BLOCK = 29, 32
 _ERROR_IN_LIBRARY = 76
@@ -73,7 +74,7 @@ class MatTrap:
             self.lift()
             self._action()
         for matrix, state in states:  # a KSP may already have read it
-            matrix.stateSet(state)
+            aij.rewind(matrix, state)
 
 
 def is_available() -> bool:

@@ -7,6 +7,7 @@ from dolfinx import fem
 from dolfinx_aa.codegen import aij
 from dolfinx_aa.linalg.factor import SparseLU
 from dolfinx_aa.problem.assemblers import FormJacobian
+from dolfinx_aa.problem.mat_trap import MatTrap
 from support.assembly import RANKS, clamp, require_equal
 from support.drivers import assert_same_answer, by_solver, reference
 from support.problems import diffusion
@@ -44,6 +45,20 @@ def test_the_matrix_is_left_alone_until_something_changes(change):
     assert jacobian.assemble(A, case.bcs)
     expected = fem.petsc.assemble_matrix(form, bcs=case.bcs)
     expected.assemble()
+    require_equal(A, expected)
+
+
+@pytest.mark.parametrize("changes", range(1, 5))
+def test_changes_show_after_an_assembly_that_a_trap_has_hidden_from_petsc(changes):
+    case = diffusion()
+    form = fem.form(ufl.derivative(case.F, case.u, ufl.TrialFunction(case.u.function_space)))
+    jacobian, A = FormJacobian(RANKS, [[form]], is_due=True), fem.petsc.create_matrix(form)
+    expected = fem.petsc.assemble_matrix(form, bcs=case.bcs)
+    expected.assemble()
+    MatTrap([A], lambda: jacobian.assemble(A, case.bcs)).spring()
+    for _ in range(changes):
+        A.zeroEntries()
+    assert jacobian.assemble(A, case.bcs)
     require_equal(A, expected)
 
 
