@@ -11,7 +11,7 @@ from dolfinx_aa.linear.base import Breakdown, Price, Traits, UnitCosts
 from dolfinx_aa.linear.kept_ksp import KeptKsp
 from dolfinx_aa.linear.ksp_costs import Quote, needs_coarse_levels
 from dolfinx_aa.linear.own_pc import new_prefix
-from dolfinx_aa.linear.petsc import is_symmetric, set_field_splits
+from dolfinx_aa.linear.petsc import is_symmetric, require_diagonal, set_field_splits
 from dolfinx_aa.petsc_options import petsc_options_set
 from dolfinx_aa.problem.linearisation import Linearisation
 from dolfinx_aa.problem.problem import Problem
@@ -60,6 +60,7 @@ class PetscKrylov(KeptKsp):
         self.error = problem.tuning.krylov.tightest
         if matrix.getType() not in ("seqaij", "mpiaij"):
             raise Breakdown
+        require_diagonal(matrix)
         if self._own is None:
             prefix = new_prefix()
             self._own = PETSc.KSP().create(problem.ranks.comm)

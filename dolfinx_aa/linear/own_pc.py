@@ -7,7 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_aa.linear.base import Breakdown
-from dolfinx_aa.linear.petsc import raise_as_breakdown
+from dolfinx_aa.linear.petsc import raise_as_breakdown, require_diagonal
 from dolfinx_aa.petsc_options import petsc_options_set
 from dolfinx_aa.problem.callbacks import read, write
 
@@ -36,6 +36,8 @@ class OwnPc:
     def set_up(self, matrix: Any) -> None:
         """Build it from a matrix, or raise `Breakdown`."""
         pc = self._pc
+        if pc.getType() == "hypre":
+            require_diagonal(matrix)
         self._vectors = self._vectors or list(matrix.createVecs())
         pc.setReusePreconditioner(False)
         pc.setOperators(matrix)

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_aa import compat
+from dolfinx_aa import compat, libpetsc
 from dolfinx_aa.collective import Collective
 from dolfinx_aa.linear.base import Breakdown
 from dolfinx_aa.problem.callbacks import diagonal_of, read, times, write
@@ -23,8 +23,17 @@ _LEAVES_A_STEP = _KspReason.DIVERGED_MAX_IT, _KspReason.DIVERGED_BREAKDOWN
 def raise_as_breakdown(error: Any, transpose: bool = False) -> NoReturn:
     """Raise a PETSc error as it is, unless it is numerical or refuses a transpose."""
     if error.ierr in _NUMERICAL_ERRORS or (transpose and error.ierr == _NOT_SUPPORTED):
+        if libpetsc.has("HYPRE_ClearAllErrors"):  # or every later call of hypre's would fail too
+            libpetsc.call("HYPRE_ClearAllErrors")
         raise Breakdown from error
     raise error
+
+
+def require_diagonal(matrix: Any) -> None:
+    """Break down on all ranks if a smoother could not divide by it. Hypre would on one alone."""
+    diagonal = diagonal_of(matrix)
+    if matrix.comm.tompi4py().allreduce(not (diagonal.all() and np.isfinite(diagonal).all())):
+        raise Breakdown
 
 
 def use_pivoting_lu(pc: Any) -> None:

@@ -104,6 +104,20 @@ def test_a_method_that_runs_out_of_iterations_gives_way(monkeypatch, retune, lar
     assert_same_answer(problem.u, reference(stiff))
 
 
+@pytest.mark.parametrize("kind", [IncompleteJacobian, MultigridJacobian])
+def test_empty_rows_on_one_rank_fail_the_solve_on_all_and_no_later_one(monkeypatch, large, kind):
+    offer(monkeypatch, kind)
+    problem = stiff()
+    u, v = problem.u, ufl.TestFunction(problem.u.function_space)
+    k = fem.Function(fem.functionspace(u.function_space.mesh, ("DG", 0)))
+    k.interpolate(lambda x: np.hypot(x[0] - 0.8, x[1] - 0.8) > 0.07)
+    problem.F = (k * (u * v + (1 + u**2) * inner(grad(u), grad(v))) - v) * dx
+    with pytest.raises(RuntimeError, match="linear solve failed"):
+        solve_under(problem, "bjacobi")
+    offer(monkeypatch, MultigridJacobian)
+    assert operators(solve_under(stiff(), "bjacobi")) == {MultigridJacobian.name}
+
+
 def test_a_script_that_needs_multigrid_gets_no_method_of_one_level(large):
     problem = inclusions()
     assert not operators(solve_under(problem, "gamg")) & {
