@@ -7,6 +7,7 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=real*
   - mpich
+  - libblas=*=*openblas # BLIS is generic on processors that it does not know, which slows Newton
   - c-compiler
   - git
   - make
