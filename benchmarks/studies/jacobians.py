@@ -38,6 +38,7 @@ def _seconds(case: Case) -> tuple[float, float]:
         matrix.assemble()
 
     def fused() -> None:
+        matrix.stateIncrease()  # or the assembler would find it up to date, and do nothing
         if not assembler.assemble(matrix, case.bcs):
             stock()
 

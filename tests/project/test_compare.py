@@ -13,8 +13,10 @@ from benchmarks.cases import Setup
 from benchmarks.cases.diffusion import HEAT
 from benchmarks.reports.report import Report
 from benchmarks.running import registry
+from benchmarks.studies import jacobians
 from benchmarks.studies.diffusion import mean_counts
 from benchmarks.studies.speed import measure
+from dolfinx_aa.codegen.jacobian import MatrixAssembler
 from support.commands import ROOT, python
 
 IMPLICIT = ["auto", "anderson", "newton", "newton-krylov"]
@@ -102,6 +104,26 @@ def test_cylinder_drag_matches_the_references(tmp_path):
 
 def test_airfoil_drag_follows_newton(tmp_path):
     assert study("airfoil", "drag", tmp_path).largest_relative_difference.max() < 1e-4
+
+
+def test_every_timed_jacobian_is_assembled(monkeypatch):
+    assemble, calls, counts = MatrixAssembler.assemble, [], []
+
+    def counted(*arguments):
+        calls.append(assemble(*arguments))
+        return calls[-1]
+
+    def count_assemblies(action, repeats):
+        action()
+        calls.clear()
+        action()
+        counts.append(sum(calls))
+        return 1.0
+
+    monkeypatch.setattr(MatrixAssembler, "assemble", counted)
+    monkeypatch.setattr(jacobians, "best_time", count_assemblies)
+    jacobians._seconds(registry.find("cases", "diffusion-1000")(Setup("small")))
+    assert counts == [0, 1] * 3  # stock and fused take turns
 
 
 def test_the_race_ends_with_both_sides_accurate():
